@@ -1,0 +1,11 @@
+//! A layer-4 TCP load balancer that keeps each client on its backend.
+//!
+//! The library's public API is [`placement`]: it computes the same owner for a key as the proxy does.
+
+pub mod placement;
+
+mod cli;
+mod config;
+
+#[doc(hidden)]
+pub use cli::main;
