@@ -1,108 +1,171 @@
 //! Which backend owns a key.
-#![allow(missing_docs, unused)]
+//!
+//! This is the code that the proxy routes with. Given the same [`Settings`] and [`Backend`]s, an
+//! application gets the same answer as the proxy, on every machine and in every release.
+//!
+//! ```
+//! use ringway::placement::{Backend, Placement, Settings};
+//!
+//! let mut backends = vec![Backend::new("a"), Backend::new("b"), Backend::new("c")];
+//! let three = Placement::new(&Settings::default(), backends.clone())?;
+//! backends.push(Backend::new("d"));
+//! let four = Placement::new(&Settings::default(), backends)?;
+//!
+//! // A key either stays where it was or goes to the new backend.
+//! for key in ["user:1", "user:2", "orders/2031"] {
+//!     let owner = four.locate(key).unwrap();
+//!     assert!(owner.name == "d" || Some(owner) == three.locate(key));
+//! }
+//! # Ok::<(), ringway::placement::Error>(())
+//! ```
 
+mod circle;
+mod key;
+mod layout;
+mod modulo;
+mod movement;
+mod points;
+mod settings;
+mod shares;
+mod split;
+#[cfg(test)]
+mod tests;
+mod validate;
+
+use std::fmt;
 use std::net::IpAddr;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Scheme { Ring, Nginx, Haproxy, Ketama, Split, Modulo }
+use sha2::{Digest, Sha256};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Hash { Murmur3, Crc32, Md5 }
+use key::KeyHash;
+use layout::Layout;
+pub(crate) use movement::{Movement, Sample, Side, moved};
+pub(crate) use points::haproxy_ids;
+pub use settings::{Backend, Hash, Scheme, Settings};
+pub use validate::Error;
 
-impl Scheme {
-    pub(crate) const ALL: [Self; 6] = [Self::Ring, Self::Nginx, Self::Haproxy, Self::Ketama, Self::Split, Self::Modulo];
-
-    pub(crate) fn as_str(self) -> &'static str {
-        ["ring", "nginx", "haproxy", "ketama", "split", "modulo"][self as usize]
-    }
-
-    /// Whether a key of `[service.ring]` has any effect under this scheme.
-    pub(crate) fn uses(self, key: &str) -> bool {
-        match key {
-            "hash" | "seed" => matches!(self, Self::Ring | Self::Split | Self::Modulo),
-            "points" => matches!(self, Self::Ring | Self::Split),
-            "probes" | "label" => self == Self::Ring,
-            _ => true,
-        }
-    }
+/// An immutable map from keys to backends. Build it once and share it between threads.
+#[derive(Clone)]
+pub struct Placement {
+    settings: Settings,
+    backends: Vec<Backend>,
+    key_hash: KeyHash,
+    layout: Layout,
 }
-
-impl Hash {
-    pub(crate) const ALL: [Self; 3] = [Self::Murmur3, Self::Crc32, Self::Md5];
-
-    pub(crate) fn as_str(self) -> &'static str {
-        ["murmur3", "crc32", "md5"][self as usize]
-    }
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Settings {
-    pub scheme: Scheme,
-    pub hash: Hash,
-    pub seed: u32,
-    pub points: u32,
-    pub probes: u32,
-    pub label: String,
-    pub ipv4_prefix: u8,
-    pub ipv6_prefix: u8,
-}
-
-impl Settings {
-    /// The defaults of a scheme.
-    pub fn new(scheme: Scheme) -> Self {
-        let whole = matches!(scheme, Scheme::Nginx | Scheme::Haproxy);
-        Self { scheme, hash: Hash::Murmur3, seed: 32, points: 256, probes: 64, label: "{name}#{index}".into(), ipv4_prefix: 32, ipv6_prefix: if whole { 128 } else { 64 } }
-    }
-
-    /// The address that stands for a client: IPv4-mapped becomes IPv4, and bits past the prefix are cleared.
-    pub(crate) fn client(&self, address: IpAddr) -> IpAddr { address }
-
-    /// How many points these backends would have, without building anything.
-    pub(crate) fn count_points(&self, backends: &[Backend]) -> u64 { 0 }
-}
-
-impl Default for Settings {
-    fn default() -> Self { Self::new(Scheme::Ring) }
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Backend { pub name: String, pub weight: u32, pub id: Option<u32>, pub enabled: bool }
-
-impl Backend {
-    pub fn new(name: impl Into<String>) -> Self { Self { name: name.into(), weight: 1, id: None, enabled: true } }
-}
-
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {}
 
 /// A key's hash: all that a lookup needs to know of it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Position(pub u32);
 
-pub struct Placement {}
-
 impl Placement {
+    /// Lays out the backends.
+    ///
     /// An empty list, or one with every backend disabled, is fine: nobody owns anything.
-    pub fn new(settings: &Settings, backends: Vec<Backend>) -> Result<Self, Error> { unimplemented!() }
-    pub fn settings(&self) -> &Settings { unimplemented!() }
-    /// In the order given. The indices below point into this list.
-    pub fn backends(&self) -> &[Backend] { unimplemented!() }
-    pub fn locate(&self, key: impl AsRef<[u8]>) -> Option<&Backend> { unimplemented!() }
-    pub fn locate_ip(&self, address: IpAddr) -> Option<&Backend> { unimplemented!() }
-    pub(crate) fn position(&self, key: &[u8]) -> Position { unimplemented!() }
-    pub(crate) fn position_of_ip(&self, address: IpAddr) -> Position { unimplemented!() }
-    /// The owner among the enabled backends for which `available` holds. Allocates nothing.
-    pub(crate) fn owner(&self, position: Position, available: impl Fn(usize) -> bool) -> Option<usize> { unimplemented!() }
-    /// Each backend's exact fraction of all keys, under the same rule.
-    pub(crate) fn shares(&self, available: impl Fn(usize) -> bool) -> Vec<f64> { unimplemented!() }
-    /// Equal for two placements that put every key on the same name.
-    pub(crate) fn fingerprint(&self) -> u64 { unimplemented!() }
+    ///
+    /// # Errors
+    ///
+    /// If a value is out of range, two backends share a name or an id, or there would be more
+    /// than 10,000 backends or 16 million points. No point is allocated before these checks.
+    pub fn new(settings: &Settings, backends: Vec<Backend>) -> Result<Self, Error> {
+        validate::check(settings, &backends)?;
+        Ok(Self {
+            settings: settings.clone(),
+            key_hash: KeyHash::of(settings),
+            layout: Layout::new(settings, &backends),
+            backends,
+        })
+    }
+
+    /// The settings that this was built with.
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// The backends in the order given, disabled ones included.
+    pub fn backends(&self) -> &[Backend] {
+        &self.backends
+    }
+
+    /// The owner of any key, hashed as it is, or `None` if no backend is enabled.
+    ///
+    /// This is what `ringway locate --text` prints. It allocates nothing.
+    pub fn locate(&self, key: impl AsRef<[u8]>) -> Option<&Backend> {
+        self.backend_at(self.position(key.as_ref()))
+    }
+
+    /// The owner of a client's address, or `None` if no backend is enabled.
+    ///
+    /// An IPv4-mapped address counts as IPv4, and only the bits within the prefix count. This is
+    /// where the proxy sends the client while every backend is up. It allocates nothing.
+    pub fn locate_ip(&self, address: IpAddr) -> Option<&Backend> {
+        self.backend_at(self.position_of_ip(address))
+    }
+
+    fn backend_at(&self, position: Position) -> Option<&Backend> {
+        self.owner(position, |_| true)
+            .map(|index| &self.backends[index])
+    }
+
+    pub(crate) fn position(&self, key: &[u8]) -> Position {
+        Position(self.key_hash.bytes(key))
+    }
+
+    pub(crate) fn position_of_ip(&self, address: IpAddr) -> Position {
+        Position(self.key_hash.address(self.settings.client(address)))
+    }
+
+    /// The index of the owner among the enabled backends for which `available` holds.
+    ///
+    /// `available` may be called many times, for any index, and may change its mind meanwhile.
+    pub(crate) fn owner(
+        &self,
+        Position(position): Position,
+        available: impl Fn(usize) -> bool,
+    ) -> Option<usize> {
+        let first_choice = self.layout.owner(position)?;
+        if available(first_choice) {
+            return Some(first_choice);
+        }
+        // Backends are far fewer than points, so this is the cheap way to learn that all are down.
+        (0..self.backends.len()).find(|&index| self.backends[index].enabled && available(index))?;
+        self.layout.fallback(position, available)
+    }
+
+    /// Each backend's exact fraction of all keys, under the rule of [`Self::owner`].
+    pub(crate) fn shares(&self, available: impl Fn(usize) -> bool) -> Vec<f64> {
+        let available: Vec<_> = (0..self.backends.len()).map(available).collect();
+        self.layout.shares(&available)
+    }
+
+    /// A digest of the points and the names that own them, the same on every machine.
+    ///
+    /// What moves nobody, such as the order of a ring's backends, does not change it.
+    pub(crate) fn fingerprint(&self) -> u64 {
+        let digest = |text: &str| {
+            let bytes = Sha256::digest(text);
+            u64::from_le_bytes(std::array::from_fn(|index| bytes[index]))
+        };
+        let names: Vec<_> = self.backends.iter().map(|b| digest(&b.name)).collect();
+        let Settings {
+            scheme,
+            ipv4_prefix,
+            ipv6_prefix,
+            ..
+        } = self.settings;
+        digest(&format!(
+            "{} {} {ipv4_prefix} {ipv6_prefix} {}",
+            scheme.as_str(),
+            self.key_hash.bytes(b"fingerprint"),
+            self.layout.checksum(&names),
+        ))
+    }
 }
 
-/// The fraction of clients whose backend's name differs. Each side has its backends' availability, by index.
-pub(crate) fn moved(old: (&Placement, &[bool]), new: (&Placement, &[bool])) -> f64 { unimplemented!() }
+impl fmt::Debug for Placement {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Placement")
+            .field("settings", &self.settings)
+            .field("backends", &self.backends)
+            .finish_non_exhaustive()
+    }
+}
