@@ -1,22 +1,27 @@
 //! Text to checked configuration, with diagnostics.
 
+mod address;
+mod backends;
+mod diagnostic;
+mod keys;
+mod listeners;
 mod model;
+mod policies;
+mod ring;
+mod root;
+mod service;
+mod syntax;
+mod table;
+mod text;
+mod value;
 
+use std::fs::File;
+use std::io::{self, Read};
 use std::path::Path;
 
+pub(crate) use diagnostic::Error;
+use diagnostic::Problems;
 pub(crate) use model::*;
-
-/// Everything wrong with a file. `Display` gives plain text with the lines underlined.
-#[derive(Debug, Clone, thiserror::Error)]
-#[error("{0}")]
-pub(crate) struct Error(String);
-
-impl Error {
-    /// The first problem on one line, with its place, for a log.
-    pub(crate) fn summary(&self) -> String {
-        self.0.clone()
-    }
-}
 
 /// Reads and checks a file.
 pub(crate) fn load(path: &Path) -> Result<Config, Error> {
@@ -24,16 +29,51 @@ pub(crate) fn load(path: &Path) -> Result<Config, Error> {
 }
 
 /// Reads a file's bytes, up to the size limit.
-pub(crate) fn read(_path: &Path) -> Result<Vec<u8>, Error> {
-    Err(Error("not built yet".into()))
+pub(crate) fn read(path: &Path) -> Result<Vec<u8>, Error> {
+    let unreadable = |error: io::Error| Error::in_file(path, format!("cannot be read: {error}"));
+    let file = File::open(path).map_err(unreadable)?;
+    check_size(file.metadata().map_err(unreadable)?.len(), path)?;
+    // A pipe or a device reports no length, and a file may still be growing.
+    let mut bytes = Vec::new();
+    let mut bounded = file.take(MAX_FILE_BYTES as u64 + 1);
+    bounded.read_to_end(&mut bytes).map_err(unreadable)?;
+    check_size(bytes.len() as u64, path)?;
+    Ok(bytes)
 }
 
 /// Checks a file's bytes. `path` names it in errors and anchors relative paths.
-pub(crate) fn parse(_bytes: &[u8], _path: &Path) -> Result<Config, Error> {
-    Err(Error("not built yet".into()))
+pub(crate) fn parse(bytes: &[u8], path: &Path) -> Result<Config, Error> {
+    let (text, _) = decode(bytes, path)?;
+    let folder = path.parent().unwrap_or(Path::new(""));
+    check(&text, folder).map_err(|problems| problems.locate(&text, path))
 }
 
 /// The configuration of `ringway run --listen ... --backend ...`, under the same checks as a file.
-pub(crate) fn from_flags(_listen: &[String], _backends: &[String]) -> Result<Config, Error> {
-    Err(Error("not built yet".into()))
+pub(crate) fn from_flags(listen: &[String], backends: &[String]) -> Result<Config, Error> {
+    let listen = toml_edit::Array::from_iter(listen);
+    let backends = toml_edit::Array::from_iter(backends);
+    let text = format!("[[service]]\nlisten = {listen}\nbackends = {backends}\n");
+    check(&text, Path::new("")).map_err(Problems::without_places)
+}
+
+fn decode(bytes: &[u8], path: &Path) -> Result<(String, text::Format), Error> {
+    check_size(bytes.len() as u64, path)?;
+    text::decode(bytes).map_err(|error| Error::in_file(path, error))
+}
+
+fn check_size(length: u64, path: &Path) -> Result<(), Error> {
+    if length > MAX_FILE_BYTES as u64 {
+        let limit = MAX_FILE_BYTES >> 20;
+        let message = format!("is larger than the limit of {limit} MiB");
+        return Err(Error::in_file(path, message));
+    }
+    Ok(())
+}
+
+fn check(text: &str, folder: &Path) -> Result<Config, Problems> {
+    let problems = Problems::default();
+    let config = syntax::parse(text, &problems, |document| {
+        root::read(&table::Table::root(document, &problems), folder)
+    });
+    config.filter(|_| problems.count() == 0).ok_or(problems)
 }

@@ -1,0 +1,207 @@
+//! Addresses, host names and networks, with a remedy for each usual slip.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+
+use ipnet::{IpNet, Ipv4Net};
+
+use super::Address;
+use super::diagnostic::{Problem, quote};
+use super::value::Value;
+
+const MAX_HOST_BYTES: usize = 253;
+const MAX_ADDRESS_BYTES: usize = 300;
+const DNS_PORT: u16 = 53;
+
+impl<'a> Value<'a> {
+    /// An IP address or host name, with a port.
+    pub(super) fn address(self) -> Result<Address, Problem> {
+        let text = self.address_text()?;
+        if let Ok(mut address) = text.parse::<SocketAddr>() {
+            if address.ip().to_canonical().is_ipv4() {
+                address.set_ip(address.ip().to_canonical());
+            }
+            self.port(&address.port().to_string())?;
+            return Ok(Address::Ip(address));
+        }
+        if let Some((fault, help)) = slip(text) {
+            return Err(self.problem(format!("{} {fault}", quote(text)), help));
+        }
+        let (host, port) = text.rsplit_once(':').unwrap_or((text, ""));
+        let port = self.port(port)?;
+        Ok(Address::Host {
+            name: self.host(host)?,
+            port,
+        })
+    }
+
+    /// An IP address with a port.
+    pub(super) fn socket_address(self) -> Result<SocketAddr, Problem> {
+        match self.address()? {
+            Address::Ip(address) => Ok(address),
+            Address::Host { port, .. } => {
+                Err(self.expected("an IP address with a port", local_choices(port)))
+            }
+        }
+    }
+
+    pub(super) fn name_server(self) -> Result<SocketAddr, Problem> {
+        let text = self.address_text()?;
+        match (self.ip(), text.parse::<SocketAddr>()) {
+            (Ok(ip), _) => Ok(SocketAddr::new(ip, DNS_PORT)),
+            (_, Ok(_)) => self.socket_address(),
+            _ => Err(self.expected(
+                "IP addresses",
+                "write \"127.0.0.1\", or with a port \"127.0.0.1:5353\" or \"[::1]:5353\"",
+            )),
+        }
+    }
+
+    pub(super) fn ip(self) -> Result<IpAddr, Problem> {
+        let text = self.address_text()?;
+        let bare = text
+            .strip_prefix('[')
+            .and_then(|text| text.strip_suffix(']'));
+        match bare.unwrap_or(text).parse::<IpAddr>() {
+            Ok(ip) => Ok(ip.to_canonical()),
+            Err(_) => Err(self.expected("IP addresses", "write each with no port: \"127.0.0.2\"")),
+        }
+    }
+
+    /// A CIDR block, or an address as a block of one. Clients are matched in their IPv4 form, so
+    /// an IPv4-mapped block becomes IPv4 too.
+    pub(super) fn network(self) -> Result<IpNet, Problem> {
+        let text = self.address_text()?;
+        // ipnet alone would take "010.0.0.0/8", which other programs read as octal.
+        let (ip, prefix) = text.split_once('/').unzip();
+        let network = ip
+            .unwrap_or(text)
+            .parse::<IpAddr>()
+            .ok()
+            .and_then(|ip| match prefix {
+                Some(prefix) => IpNet::new(ip, prefix.parse().ok()?).ok(),
+                None => Some(ip.into()),
+            });
+        let help = "write each as \"10.0.0.0/8\", \"fd00::/8\" or \"10.0.0.1\"";
+        let network = network.ok_or_else(|| self.expected("networks or IP addresses", help))?;
+        Ok(unmapped(network).unwrap_or(network).trunc())
+    }
+
+    pub(super) fn host_name(self) -> Result<String, Problem> {
+        self.host(self.address_text()?)
+    }
+
+    pub(super) fn address_text(self) -> Result<&'a str, Problem> {
+        match self.number() {
+            Some(port) if port.fract() == 0.0 && (1.0..65536.0).contains(&port) => {
+                Err(self.expected("an address", local_choices(port as u16)))
+            }
+            _ => self.line(MAX_ADDRESS_BYTES),
+        }
+    }
+
+    fn port(self, text: &str) -> Result<u16, Problem> {
+        let port = text
+            .parse()
+            .ok()
+            .filter(|&port| port != 0 && !text.starts_with('+'));
+        port.ok_or_else(|| {
+            let message = format!("the port must be from 1 to 65535, not {}", quote(text));
+            self.problem(
+                message,
+                "end the address with a colon and a fixed port: \":7000\"",
+            )
+        })
+    }
+
+    fn host(self, text: &str) -> Result<String, Problem> {
+        let name = text.strip_suffix('.').unwrap_or(text);
+        let last = name.rsplit('.').next().unwrap_or_default();
+        if !last.is_empty() && last.bytes().all(|byte| byte.is_ascii_digit()) {
+            return Err(self.problem(
+                format!("{} is neither an IPv4 address nor a host name", quote(text)),
+                "an IPv4 address is four numbers from 0 to 255, with no leading zeros",
+            ));
+        }
+        let is_label = |label: &str| {
+            (1..64).contains(&label.len())
+                && label
+                    .bytes()
+                    .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+        };
+        if name.len() > MAX_HOST_BYTES || !name.split('.').all(is_label) {
+            return Err(self.problem(
+                format!("{} is not a host name", quote(text)),
+                "use ASCII letters, digits, - and _, up to 63 between dots and 253 in all",
+            ));
+        }
+        Ok(text.to_ascii_lowercase())
+    }
+}
+
+/// What is wrong with the shape of `text`, which is not an IP address with a port, and the remedy.
+fn slip(text: &str) -> Option<(&'static str, String)> {
+    let is_ipv6 = |text: &str| text.parse::<Ipv6Addr>().is_ok();
+    let (host, port) = text.rsplit_once(':').unwrap_or((text, ""));
+    let number = port.parse::<u16>().ok();
+    let inside = host
+        .strip_prefix('[')
+        .and_then(|host| host.strip_suffix(']'));
+    Some(if text.starts_with("unix:") || text.starts_with('/') {
+        (
+            "is a Unix socket",
+            "only TCP is supported: write \"host:port\"".to_owned(),
+        )
+    } else if let Some((_, rest)) = text.split_once("://") {
+        (
+            "is a URL",
+            format!(
+                "write the host and port alone: \"{}\"",
+                rest.trim_end_matches('/')
+            ),
+        )
+    } else if text.contains([',', ';', ' ']) {
+        let help = "write one address without spaces, or a list: [\"a:7001\", \"b:7002\"]";
+        ("is not one address", help.to_owned())
+    } else if number.is_some() && is_ipv6(host) {
+        (
+            "is an IPv6 address without brackets",
+            format!("write \"[{host}]:{port}\""),
+        )
+    } else if is_ipv6(text) {
+        (
+            "is an IPv6 address without brackets or a port",
+            format!("write \"[{text}]:7000\""),
+        )
+    } else if port.is_empty() || text.ends_with(']') {
+        (
+            "has no port",
+            format!("add one: \"{}:7000\"", text.trim_end_matches(':')),
+        )
+    } else if matches!(host, "" | "*") {
+        ("has no host", local_choices(number.unwrap_or(7000)))
+    } else if host.contains([':', '[']) && !inside.is_some_and(is_ipv6) {
+        let help =
+            "write it as \"[::1]:7000\"; a zone is the interface's number: \"[fe80::1%2]:7000\"";
+        ("is not a valid IPv6 address in brackets", help.to_owned())
+    } else {
+        return None;
+    })
+}
+
+fn local_choices(port: u16) -> String {
+    format!(
+        "write \"127.0.0.1:{port}\" for loopback, or \"[::]:{port}\" to listen on every address"
+    )
+}
+
+fn unmapped(network: IpNet) -> Option<IpNet> {
+    let IpNet::V6(network) = network else {
+        return None;
+    };
+    let prefix = network.prefix_len().checked_sub(96)?;
+    Some(
+        Ipv4Net::new(network.addr().to_ipv4_mapped()?, prefix)
+            .ok()?
+            .into(),
+    )
+}

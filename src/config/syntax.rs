@@ -1,0 +1,170 @@
+//! Text to a TOML tree, in bounded time and memory.
+//!
+//! The TOML parser spends about 50 bytes on a token and a kilobyte on a table, so 16 MiB of either
+//! would take gigabytes. A first pass counts them and refuses such a file.
+
+use toml::de::DeTable;
+
+use super::diagnostic::{Problem, Problems, Span, grouped};
+use super::text::{is_hidden, stray_byte};
+
+const MAX_TOKENS: usize = 2_000_000;
+const MAX_TABLES: usize = 100_000;
+const MAX_DEPTH: usize = 16;
+/// The parser keeps every error that it recovers from, so only a short text may have several.
+const MAX_TOKENS_TO_RECOVER: usize = 50_000;
+
+/// Hands the tree to `read`, unless the text is not TOML.
+pub(super) fn parse<T>(
+    text: &str,
+    problems: &Problems,
+    read: impl FnOnce(&DeTable<'_>) -> T,
+) -> Option<T> {
+    let (lean, tokens) = measure(text).map_err(|error| problems.add(error)).ok()?;
+    let mut errors = match DeTable::parse(&lean) {
+        Ok(document) => return Some(read(document.get_ref())),
+        Err(error) if tokens > MAX_TOKENS_TO_RECOVER => vec![error],
+        Err(_) => DeTable::parse_recoverable(&lean).1,
+    };
+    errors.sort_by_key(|error| error.span().unwrap_or_default().start);
+
+    let mut reported_to = 0;
+    for error in errors {
+        let span = error.span().unwrap_or_default();
+        if span.start < reported_to || problems.is_full() {
+            continue;
+        }
+        let line = line_around(text, span.start);
+        reported_to = line.end + 1;
+        let line = &text[line];
+        let message = plain_message(error.message(), line);
+        problems.add(Problem::new(span, message, remedy(message, line)));
+        // Past an open bracket or string the parser is guessing, and its complaints mislead.
+        if message.contains("unclosed") || message.contains("multi-line") {
+            break;
+        }
+    }
+    None
+}
+
+/// Counts tokens, and returns the text with comments and empty lines turned into spaces: those then
+/// cost the parser nothing, and every offset stays as it was.
+fn measure(text: &str) -> Result<(String, usize), Problem> {
+    let mut lean = String::with_capacity(text.len());
+    let (mut tokens, mut tables, mut depth) = (0, 0, 0_usize);
+    let mut line_is_empty = true;
+    while lean.len() < text.len() {
+        let at = lean.len();
+        let rest = &text[at..];
+        let first = rest.as_bytes()[0];
+        let length = token_length(rest.as_bytes());
+        if first == b'#' || (line_is_empty && matches!(first, b' ' | b'\t' | b'\n')) {
+            lean.extend(std::iter::repeat_n(' ', length));
+            continue;
+        }
+        lean.push_str(&rest[..length]);
+        line_is_empty = first == b'\n';
+        tokens += 1;
+        match first {
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        // A dotted key makes a table, and so does each header, but `[[` only one.
+        if matches!(first, b'{' | b'.') || (first == b'[' && depth == 1) {
+            tables += 1;
+        }
+        let limits = [
+            (tokens, MAX_TOKENS, "TOML tokens"),
+            (tables, MAX_TABLES, "tables"),
+            (depth, MAX_DEPTH, "brackets open at once"),
+        ];
+        if let Some((_, limit, what)) = limits.iter().find(|(count, limit, _)| count > limit) {
+            let message = format!("the file has more than {} {what}", grouped(*limit as u64));
+            let help = "no configuration needs that many: a service may have 10,000 backends";
+            return Err(Problem::new(at..at + length, message, help));
+        }
+    }
+    Ok((lean, tokens))
+}
+
+/// Splits where the TOML lexer does, in broken text too.
+fn token_length(rest: &[u8]) -> usize {
+    let until = |is_end: fn(&u8) -> bool| rest.iter().position(is_end).unwrap_or(rest.len());
+    match rest[0] {
+        b'#' => until(|&byte| byte == b'\n'),
+        b' ' | b'\t' => until(|byte| !matches!(byte, b' ' | b'\t')),
+        b'"' | b'\'' => string_length(rest),
+        _ => until(|byte| b".=,[]{} \t#\n".contains(byte)).max(1),
+    }
+}
+
+fn string_length(rest: &[u8]) -> usize {
+    let quote = rest[0];
+    let is_long = rest.starts_with(&[quote; 3]);
+    let fence = &rest[..if is_long { 3 } else { 1 }];
+    let mut at = fence.len();
+    while at < rest.len() {
+        match &rest[at..] {
+            [b'\\', b'\\' | b'"', ..] if quote == b'"' => at += 2,
+            [b'\n', ..] if !is_long => break,
+            tail if tail[0] == quote && tail.starts_with(fence) => {
+                // A long string may end in up to two quotes of its own.
+                let quotes = tail.iter().take(if is_long { 5 } else { 1 });
+                return at + quotes.take_while(|&&byte| byte == quote).count();
+            }
+            _ => at += 1,
+        }
+    }
+    at
+}
+
+fn line_around(text: &str, offset: usize) -> Span {
+    let offset = text.floor_char_boundary(offset);
+    let start = text[..offset].rfind('\n').map_or(0, |end| end + 1);
+    let length = text[start..].find('\n').unwrap_or(text.len() - start);
+    start..start + length
+}
+
+/// The parser's message, unless it describes a symptom whose usual cause is known.
+fn plain_message<'a>(message: &'a str, line: &str) -> &'a str {
+    if message.starts_with("invalid float") || message.contains("must be quoted") {
+        "this value is not a number, so it needs quotes"
+    } else if message.contains("between array elements") && line.starts_with('[') {
+        "unclosed list above this line, expected `]`"
+    } else {
+        message
+    }
+}
+
+fn remedy(message: &str, line: &str) -> &'static str {
+    let line = &line[..line.floor_char_boundary(1000)];
+    let code = line.split('#').next().unwrap_or_default();
+    let is_odd_space = |c: char| !matches!(c, ' ' | '\t') && (c.is_whitespace() || is_hidden(c));
+    if code.contains(['“', '”', '„', '‘', '’']) {
+        "this line has curly quotes; use straight ones: \""
+    } else if code.contains(is_odd_space) {
+        "this line has a no-break space or an invisible character; type it again"
+    } else if code.contains(|c| stray_byte(c).is_some()) {
+        "this line is in a legacy code page; save the file as UTF-8"
+    } else if ["<<<<<<<", "=======", ">>>>>>>"]
+        .iter()
+        .any(|mark| code.starts_with(mark))
+    {
+        "this is the mark of a merge conflict; resolve it"
+    } else if code.trim_start().starts_with(['/', ';']) {
+        "a comment starts with #"
+    } else if message.contains("duplicate") {
+        "set each key once; a further service starts with [[service]]"
+    } else if message.contains("escape") {
+        "write a backslash twice, or put the text in single quotes"
+    } else if message.contains("boolean") {
+        "write true or false in lower case, and put other words in quotes"
+    } else if message.contains("comma") {
+        "put one comma between items, and close each list with ]"
+    } else if message.contains("unclosed") {
+        "close each [ with ] and each { with }"
+    } else {
+        "write `key = value`, with text, addresses and durations in quotes: \"30s\""
+    }
+}

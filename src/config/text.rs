@@ -1,0 +1,130 @@
+//! Bytes to text and back, whichever editor saved them.
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+/// A byte that is not UTF-8 is carried as this private-use character plus its value. No code page
+/// has to be guessed, and an edit can write the byte back as it was.
+const STRAY_BASE: u32 = 0x10_FF00;
+const MAX_STRAY_BYTES: usize = 1 << 20;
+
+/// How a file was saved.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Format {
+    encoding: &'static Encoding,
+    has_mark: bool,
+    line_end: &'static str,
+}
+
+/// Each message continues a sentence that starts with the file's name.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum DecodeError {
+    #[error("is saved as UTF-32; save it as UTF-8")]
+    Utf32,
+    #[error("starts as UTF-16 but is cut short or damaged; save it again as UTF-8")]
+    BrokenUtf16,
+    #[error("has a zero byte on line {0}, so it is damaged or is not text")]
+    ZeroByte(usize),
+    #[error("is not text in a known encoding; save it as UTF-8")]
+    Binary,
+}
+
+/// The text has `\n` line ends and no byte-order mark.
+pub(super) fn decode(bytes: &[u8]) -> Result<(String, Format), DecodeError> {
+    let (encoding, mark_length) = match bytes {
+        [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => return Err(DecodeError::Utf32),
+        [1..0x80, 0, 1..=0xFF, 0, ..] => (UTF_16LE, 0),
+        [0, 1..0x80, 0, 1..=0xFF, ..] => (UTF_16BE, 0),
+        _ => Encoding::for_bom(bytes).unwrap_or((UTF_8, 0)),
+    };
+    let body = &bytes[mark_length..];
+    let mut text = if encoding == UTF_8 {
+        decode_utf8(body)?
+    } else {
+        let text = encoding.decode_without_bom_handling_and_without_replacement(body);
+        text.ok_or(DecodeError::BrokenUtf16)?.into_owned()
+    };
+
+    let line_end = match text.find(['\r', '\n']).map(|at| &text.as_bytes()[at..]) {
+        Some([b'\r', b'\n', ..]) => "\r\n",
+        Some([b'\r', ..]) => "\r",
+        _ => "\n",
+    };
+    if text.contains('\r') {
+        text = text.replace("\r\n", "\n").replace('\r', "\n");
+    }
+    if let Some(at) = text.find('\0') {
+        return Err(DecodeError::ZeroByte(text[..at].matches('\n').count() + 1));
+    }
+    // Some tools add a second mark, and DOS ones end a file with Ctrl-Z.
+    text.truncate(text.trim_end_matches('\x1a').len());
+    text.drain(..text.len() - text.trim_start_matches('\u{feff}').len());
+    let format = Format {
+        encoding,
+        has_mark: mark_length > 0,
+        line_end,
+    };
+    Ok((text, format))
+}
+
+fn decode_utf8(bytes: &[u8]) -> Result<String, DecodeError> {
+    let mut text = String::with_capacity(bytes.len());
+    let mut strays = 0;
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        strays += chunk.invalid().len();
+        if strays > MAX_STRAY_BYTES {
+            return Err(DecodeError::Binary);
+        }
+        let carried = |&byte| char::from_u32(STRAY_BASE + u32::from(byte));
+        text.extend(chunk.invalid().iter().filter_map(carried));
+    }
+    Ok(text)
+}
+
+impl Format {
+    pub(super) fn encode(self, text: &str) -> Vec<u8> {
+        let mark = if self.has_mark { "\u{feff}" } else { "" };
+        let text = format!("{mark}{}", text.replace('\n', self.line_end));
+        if self.encoding == UTF_16LE {
+            return text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        }
+        if self.encoding == UTF_16BE {
+            return text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+        }
+        let mut bytes = Vec::with_capacity(text.len());
+        for character in text.chars() {
+            match stray_byte(character) {
+                Some(byte) => bytes.push(byte),
+                None => bytes.extend(character.encode_utf8(&mut [0; 4]).bytes()),
+            }
+        }
+        bytes
+    }
+}
+
+/// The byte that `character` stands for, if the file had one there that was not UTF-8.
+pub(super) fn stray_byte(character: char) -> Option<u8> {
+    let byte = u8::try_from(u32::from(character).checked_sub(STRAY_BASE)?).ok()?;
+    (!byte.is_ascii()).then_some(byte)
+}
+
+/// Control codes, and the characters that hide, break lines or reorder text.
+pub(super) fn is_hidden(character: char) -> bool {
+    character.is_control()
+        || matches!(character,
+            '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}'
+            | '\u{2060}'..='\u{2069}' | '\u{feff}')
+}
+
+/// One line that a terminal shows and does not obey.
+pub(crate) fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for character in text.chars() {
+        match stray_byte(character) {
+            Some(byte) => shown.extend(byte.escape_ascii().map(char::from)),
+            None if is_hidden(character) => shown.extend(character.escape_default()),
+            None => shown.push(character),
+        }
+    }
+    shown
+}
