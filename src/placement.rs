@@ -27,6 +27,7 @@ mod movement;
 mod points;
 mod settings;
 mod shares;
+mod sieve;
 mod split;
 #[cfg(test)]
 mod tests;

@@ -1,6 +1,7 @@
 //! Points on a circle of 2³² places, each found in constant expected time.
 
 use super::key;
+use super::sieve::Sieve;
 
 pub(super) const CIRCUMFERENCE: u64 = 1 << 32;
 
@@ -16,7 +17,7 @@ pub(super) struct Point {
     pub owner: u16,
 }
 
-/// It takes eight bytes a point.
+/// It takes eight bytes a point, or nine with a sieve.
 #[derive(Clone)]
 pub(super) struct Circle {
     /// Ascending, then padded so that a window may start at any point.
@@ -24,15 +25,17 @@ pub(super) struct Circle {
     owners: Vec<u16>,
     /// For each equal slice of the circle, how many points lie before it.
     buckets: Vec<u32>,
+    probes: u32,
+    sieve: Option<Sieve>,
 }
 
 impl Circle {
     /// `points` must be ascending. Of those in one place, a clockwise search meets the first first.
-    pub(super) fn new(points: &[Point]) -> Self {
+    pub(super) fn new(points: &[Point], probes: u32) -> Self {
         let mut buckets = vec![0; points.len() / BUCKET + 1];
         let count = buckets.len();
         for point in points {
-            buckets[bucket_of(point.position, count)] += 1;
+            buckets[slice_of(point.position, count)] += 1;
         }
         let mut before = 0;
         for bucket in &mut buckets {
@@ -43,6 +46,8 @@ impl Circle {
             positions: positions.chain([u32::MAX; WINDOW]).collect(),
             owners: points.iter().map(|point| point.owner).collect(),
             buckets,
+            probes,
+            sieve: Sieve::new(points, probes),
         }
     }
 
@@ -50,38 +55,48 @@ impl Circle {
         self.owners.len()
     }
 
+    pub(super) fn probes(&self) -> u32 {
+        self.probes
+    }
+
     pub(super) fn points(&self) -> impl DoubleEndedIterator<Item = Point> + Clone {
         (0..self.len()).map(|index| self.point(index))
     }
 
     /// The owner of the point that follows one of the key's probes most closely.
-    ///
-    /// No probe waits for another or branches on what it reads, so their cache misses overlap.
-    pub(super) fn closest(&self, position: u32, probes: u32) -> Option<usize> {
+    pub(super) fn closest(&self, position: u32) -> Option<usize> {
         if self.owners.is_empty() {
             return None;
         }
-        let (_, index) = key::probes(position, probes)
-            .map(|probe| {
-                let index = self.successor(probe);
-                (self.positions[index].wrapping_sub(probe), index)
-            })
-            .min_by_key(|&(distance, _)| distance)?;
+        let search = |passed: &[u32]| self.shortest(passed.iter().copied());
+        let (_, index) = (self.sieve.as_ref())
+            .and_then(|sieve| sieve.search(position, self.probes, search))
+            .or_else(|| self.shortest(key::probes(position, self.probes)))?;
         Some(self.owners[index].into())
+    }
+
+    /// The least distance from a probe to its point, and that point's index.
+    ///
+    /// No probe waits for what another reads, so their cache misses overlap.
+    fn shortest(&self, probes: impl Iterator<Item = u32>) -> Option<(u32, usize)> {
+        let reach = |probe| {
+            let index = self.successor(probe);
+            (self.positions[index].wrapping_sub(probe), index)
+        };
+        probes.map(reach).min_by_key(|&(distance, _)| distance)
     }
 
     /// [`Self::closest`], as if the points of unavailable backends were not there.
     pub(super) fn closest_available(
         &self,
         position: u32,
-        probes: u32,
         available: impl Fn(usize) -> bool,
     ) -> Option<usize> {
         let distance = |probe: u32, point: Point| point.position.wrapping_sub(probe);
         let usable = |point: &Point| available(point.owner.into());
         let mut best = self.clockwise(position).find(usable)?;
         let mut shortest = distance(position, best);
-        for probe in key::probes(position, probes).skip(1) {
+        for probe in key::probes(position, self.probes).skip(1) {
             let closer = self
                 .clockwise(probe)
                 .take_while(|&point| distance(probe, point) < shortest)
@@ -118,7 +133,7 @@ impl Circle {
     /// The index of the first point at or after `position`, going round if need be.
     #[inline]
     fn successor(&self, position: u32) -> usize {
-        let start = self.buckets[bucket_of(position, self.buckets.len())] as usize;
+        let start = self.buckets[slice_of(position, self.buckets.len())] as usize;
         let window = &self.positions[start..start + WINDOW];
         let passed: u32 = window.iter().map(|&at| u32::from(at < position)).sum();
         let index = match passed as usize {
@@ -141,6 +156,7 @@ impl Circle {
     }
 }
 
-fn bucket_of(position: u32, buckets: usize) -> usize {
-    ((u64::from(position) * buckets as u64) >> 32) as usize
+/// Which of so many equal slices of the circle a place is in.
+pub(super) fn slice_of(position: u32, slices: usize) -> usize {
+    ((u64::from(position) * slices as u64) >> 32) as usize
 }

@@ -9,7 +9,7 @@ use super::{Backend, Scheme, Settings, points, shares, split};
 #[derive(Clone)]
 pub(super) enum Layout {
     /// A key takes the point that follows one of its probes most closely.
-    Clockwise { circle: Circle, probes: u32 },
+    Clockwise(Circle),
     /// A key takes the nearest point either way round.
     Nearest(Circle),
     /// A key takes the slot that its remainder names.
@@ -18,20 +18,17 @@ pub(super) enum Layout {
 
 impl Layout {
     pub(super) fn new(settings: &Settings, backends: &[Backend]) -> Self {
-        let circle = |mut points: Vec<Point>| {
+        let circle = |mut points: Vec<Point>, probes| {
             points.retain(|point| backends[usize::from(point.owner)].enabled);
-            Circle::new(&points)
+            Circle::new(&points, probes)
         };
-        let clockwise = |points, probes| Self::Clockwise {
-            circle: circle(points),
-            probes,
-        };
+        let clockwise = |points, probes| Self::Clockwise(circle(points, probes));
         match settings.scheme {
             Scheme::Ring => clockwise(points::ring(settings, backends), settings.probes),
             Scheme::Nginx => clockwise(points::nginx(backends), 1),
             Scheme::Ketama => clockwise(points::ketama(backends), 1),
             Scheme::Split => clockwise(split::points(settings.points, backends), 1),
-            Scheme::Haproxy => Self::Nearest(circle(points::haproxy(backends))),
+            Scheme::Haproxy => Self::Nearest(circle(points::haproxy(backends), 1)),
             Scheme::Modulo => Self::Modulo(Slots::new(backends)),
         }
     }
@@ -39,7 +36,7 @@ impl Layout {
     /// The owner while every backend is available.
     pub(super) fn owner(&self, position: u32) -> Option<usize> {
         match self {
-            Self::Clockwise { circle, probes } => circle.closest(position, *probes),
+            Self::Clockwise(circle) => circle.closest(position),
             _ => self.fallback(position, |_| true),
         }
     }
@@ -51,8 +48,8 @@ impl Layout {
         available: impl Fn(usize) -> bool,
     ) -> Option<usize> {
         match self {
-            Self::Clockwise { circle, probes } => {
-                circle.closest_available(position, *probes, available)
+            Self::Clockwise(circle) => {
+                circle.closest_available(position, available)
             }
             Self::Nearest(circle) => circle.nearest(position, available),
             Self::Modulo(slots) => slots.owner(position, available),
@@ -62,8 +59,8 @@ impl Layout {
     pub(super) fn shares(&self, available: &[bool]) -> Vec<f64> {
         let backends = available.len();
         match self {
-            Self::Clockwise { circle, probes } => {
-                shares::of_points(&remaining(circle, available), *probes, backends)
+            Self::Clockwise(circle) => {
+                shares::of_points(&remaining(circle, available), circle.probes(), backends)
             }
             Self::Nearest(circle) => shares::of_points(&midpoints(circle, available), 1, backends),
             Self::Modulo(slots) => slots.shares(available),
@@ -73,7 +70,7 @@ impl Layout {
     /// The ascending ends of the arcs that backends own, if keys are placed by arc alone.
     pub(super) fn arcs(&self, available: &[bool]) -> Option<Vec<Point>> {
         match self {
-            Self::Clockwise { circle, probes: 1 } => Some(remaining(circle, available)),
+            Self::Clockwise (circle) if circle.probes() == 1 => Some(remaining(circle, available)),
             Self::Nearest(circle) => Some(midpoints(circle, available)),
             _ => None,
         }
@@ -86,7 +83,7 @@ impl Layout {
             sum.wrapping_add(names[usize::from(point.owner)].wrapping_mul(place))
         };
         match self {
-            Self::Clockwise { circle, probes } => circle.points().fold((*probes).into(), add),
+            Self::Clockwise(circle) => circle.points().fold(circle.probes().into(), add),
             Self::Nearest(circle) => circle.points().fold(0, add),
             Self::Modulo(slots) => slots.ends().iter().copied().fold(slots.len().into(), add),
         }

@@ -11,6 +11,8 @@ use super::{Placement, Scheme};
 const QUICK_SAMPLE: u32 = 30_000;
 /// Past this many points on both sides together, [`moved`] is quicker by sampling.
 const QUICK_POINTS: u64 = 600_000;
+/// A difference between shares that is below this comes from floating point alone.
+const ROUNDING: f64 = 1e-12;
 
 /// A placement, and which of its backends are available, by index.
 pub(crate) type Side<'a> = (&'a Placement, &'a [bool]);
@@ -58,29 +60,26 @@ pub(crate) struct Sample {
 impl Movement {
     pub(crate) fn between(old: Side, new: Side, sample_size: u32) -> Self {
         let change = Change::new(old, new);
-        let Shares {
-            before,
-            after,
-            minimum,
-        } = change.shares();
-        let (flows, sample) = match change.exact_flows() {
+        let shares = change.shares();
+        let minimal = change.is_minimal();
+        let implied = || minimal.then(|| change.implied_flows(&shares))?;
+        let (flows, sample) = match change.exact_flows().or_else(implied) {
             Some(flows) => (flows, None),
             None => {
                 let sample = change.sample(sample_size);
                 (change.sampled_flows(sample), Some(sample))
             }
         };
-        let minimal = change.is_minimal();
-        Self {
-            before,
-            after,
-            minimum,
+        let moved = match minimal {
+            true => shares.minimum,
             // Chance can put a sample below what is possible.
-            moved: if minimal {
-                minimum
-            } else {
-                total(&flows).max(minimum)
-            },
+            false => total(&flows).max(shares.minimum),
+        };
+        Self {
+            before: shares.before,
+            after: shares.after,
+            minimum: shares.minimum,
+            moved,
             moved_is_sampled: sample.is_some() && !minimal,
             flows,
             sample,
@@ -137,7 +136,8 @@ impl<'a> Change<'a> {
         let after = self.new.0.layout.shares(self.new.1);
         let lost = (before.iter().zip(&self.namesakes))
             .map(|(share, namesake)| share - namesake.map_or(0.0, |index| after[index]))
-            .fold(0.0, |sum, loss| sum + loss.max(0.0));
+            .filter(|&loss| loss > ROUNDING)
+            .fold(0.0, |sum, loss| sum + loss);
         let is_empty = |shares: &[f64]| shares.iter().all(|&share| share == 0.0);
         let minimum = match is_empty(&before) == is_empty(&after) {
             true => f64::min(lost, 1.0),
@@ -203,6 +203,27 @@ impl<'a> Change<'a> {
         }
         counts.retain(|_, [before, after]| before != after);
         counts.len() <= 1 || (0..2).any(|side| counts.values().all(|count| count[side] == 0))
+    }
+
+    /// In a minimal change with one backend that gains, or one that loses, the shares tell all.
+    fn implied_flows(&self, shares: &Shares) -> Option<Flows> {
+        let (mut losses, mut gains) = (shares.before.clone(), shares.after.clone());
+        for (loss, namesake) in losses.iter_mut().zip(&self.namesakes) {
+            if let Some(gain) = namesake.map(|index| &mut gains[index]) {
+                (*loss, *gain) = (*loss - *gain, *gain - *loss);
+            }
+        }
+        let [losses, gains] = [losses, gains].map(|amounts| {
+            let amounts = amounts.into_iter().enumerate();
+            Vec::from_iter(amounts.filter(|&(_, amount)| amount > ROUNDING))
+        });
+        if losses.len().min(gains.len()) != 1 {
+            return None;
+        }
+        let flows = losses.iter().flat_map(|&(from, loss)| {
+            (gains.iter()).map(move |&(to, gain)| ((Some(from), Some(to)), loss.min(gain)))
+        });
+        Some(flows.collect())
     }
 
     /// Whether every client has the same position on both sides.

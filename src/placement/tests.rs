@@ -49,14 +49,14 @@ proptest! {
 
     #[test]
     fn the_index_finds_what_a_full_search_finds(
-        mut places in prop::collection::vec(crowded_place(), 0..60),
-        keys in prop::collection::vec(crowded_place(), 40),
-        probes in 1..6_u32,
+        mut places in prop::collection::vec(crowded_place(), 0..150),
+        keys in prop::collection::vec(crowded_place(), 12),
+        probes in prop_oneof![1..6_u32, 32..40_u32, Just(256)],
     ) {
         places.sort_unstable();
         let points: Vec<_> =
             (0..).zip(places).map(|(owner, position)| Point { position, owner }).collect();
-        let circle = Circle::new(&points);
+        let circle = Circle::new(&points, probes);
         for key in keys {
             let search = |step: u16| {
                 key::probes(key, probes)
@@ -65,8 +65,8 @@ proptest! {
                     .min_by_key(|(probe, point)| point.position.wrapping_sub(*probe))
                     .map(|(_, point)| usize::from(point.owner))
             };
-            prop_assert_eq!(circle.closest(key, probes), search(1));
-            prop_assert_eq!(circle.closest_available(key, probes, |i| i % 3 == 0), search(3));
+            prop_assert_eq!(circle.closest(key), search(1));
+            prop_assert_eq!(circle.closest_available(key, |i| i % 3 == 0), search(3));
         }
     }
 
@@ -115,6 +115,17 @@ proptest! {
             for place in [(start << 12) / count, ((start + length) << 12) / count - 1] {
                 prop_assert_eq!(placement.owner(Position(place as u32), |_| true), Some(owner));
             }
+        }
+    }
+}
+
+#[test]
+fn the_sieve_never_changes_an_answer() {
+    for probes in [32, 64, 256] {
+        let settings = Settings { probes, points: 37, ..Settings::default() };
+        let placement = Placement::new(&settings, backends(&[1; 50])).unwrap();
+        for Position(at) in positions(2000) {
+            assert_eq!(placement.layout.owner(at), placement.layout.fallback(at, |_| true));
         }
     }
 }
@@ -226,7 +237,7 @@ fn of_points_in_one_place_the_smallest_name_wins() {
 #[test]
 fn haproxy_takes_the_earlier_point_on_a_tie() {
     let points = [(10, 0), (20, 1)].map(|(position, owner)| Point { position, owner });
-    let circle = Circle::new(&points);
+    let circle = Circle::new(&points, 1);
     let owners = [0, 15, 16, 20, u32::MAX].map(|at| circle.nearest(at, |_| true).unwrap());
     assert_eq!(owners, [0, 0, 1, 1, 0]);
 }

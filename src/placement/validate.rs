@@ -7,7 +7,7 @@ use super::{Backend, Scheme, Settings};
 
 const MAX_BACKENDS: usize = 10_000;
 const MAX_POINTS: u32 = 16_000_000;
-const MAX_PROBES: u32 = 256;
+pub(super) const MAX_PROBES: u32 = 256;
 const MAX_ID: u32 = i32::MAX as u32;
 
 /// Why a placement cannot be built. The message names the value and its limit.
