@@ -48,9 +48,7 @@ impl Layout {
         available: impl Fn(usize) -> bool,
     ) -> Option<usize> {
         match self {
-            Self::Clockwise(circle) => {
-                circle.closest_available(position, available)
-            }
+            Self::Clockwise(circle) => circle.closest_available(position, available),
             Self::Nearest(circle) => circle.nearest(position, available),
             Self::Modulo(slots) => slots.owner(position, available),
         }
@@ -70,7 +68,7 @@ impl Layout {
     /// The ascending ends of the arcs that backends own, if keys are placed by arc alone.
     pub(super) fn arcs(&self, available: &[bool]) -> Option<Vec<Point>> {
         match self {
-            Self::Clockwise (circle) if circle.probes() == 1 => Some(remaining(circle, available)),
+            Self::Clockwise(circle) if circle.probes() == 1 => Some(remaining(circle, available)),
             Self::Nearest(circle) => Some(midpoints(circle, available)),
             _ => None,
         }

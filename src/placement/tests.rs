@@ -122,10 +122,17 @@ proptest! {
 #[test]
 fn the_sieve_never_changes_an_answer() {
     for probes in [32, 64, 256] {
-        let settings = Settings { probes, points: 37, ..Settings::default() };
+        let settings = Settings {
+            probes,
+            points: 37,
+            ..Settings::default()
+        };
         let placement = Placement::new(&settings, backends(&[1; 50])).unwrap();
         for Position(at) in positions(2000) {
-            assert_eq!(placement.layout.owner(at), placement.layout.fallback(at, |_| true));
+            assert_eq!(
+                placement.layout.owner(at),
+                placement.layout.fallback(at, |_| true)
+            );
         }
     }
 }
