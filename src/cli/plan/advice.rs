@@ -121,7 +121,7 @@ fn settings(old: &Settings, new: &Settings) -> Option<String> {
         .collect();
     let all = changes.join(", ");
     (!changes.is_empty())
-        .then(|| format!("[service.ring] changed: {all}. That deals the clients out afresh"))
+        .then(|| format!("[service.ring] changed: {all}. Such a change reshuffles clients"))
 }
 
 fn renumbering(old: &Service, new: &Service) -> Option<String> {
@@ -156,7 +156,11 @@ fn nature_of(scheme: Scheme) -> &'static str {
             "under `ketama`, each backend's points depend on the mean weight, and a backend that \
              comes while another goes does not get that one's clients"
         }
-        Scheme::Ring | Scheme::Nginx | Scheme::Haproxy => {
+        Scheme::Haproxy => {
+            "several backends change at once, and each trades clients with all the others. To \
+             replace a backend, keep its name and id and change its address"
+        }
+        Scheme::Ring | Scheme::Nginx => {
             "several backends change at once, and each trades clients with all the others. To \
              replace a backend, keep its name and change its address"
         }

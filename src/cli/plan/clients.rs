@@ -111,15 +111,17 @@ impl Clients {
 /// What separates the cells of the first line with an address, unless that line is no table's.
 fn delimiter(text: &str) -> Option<char> {
     let lines = text.lines().filter(|line| !address::is_blank(line));
+    let mut in_quoted_cell = false;
     for line in lines.take(LOOKAHEAD) {
         let (word, rest) = first_word(line);
-        if address::parse(word).is_some() && !rest.starts_with(DELIMITERS) {
+        if !in_quoted_cell && address::parse(word).is_some() && !rest.starts_with(DELIMITERS) {
             return None;
         }
         let splits = |&c: &char| line.contains(c) && line.split(c).any(is_address);
         if let Some(delimiter) = DELIMITERS.into_iter().find(splits) {
             return Some(delimiter);
         }
+        in_quoted_cell ^= line.matches('"').count() % 2 == 1;
     }
     None
 }

@@ -1,0 +1,8 @@
+//! Placement from outside: the library, the offline commands, and the programs that it matches.
+#![allow(clippy::unwrap_used)]
+
+mod command;
+mod compare;
+mod library;
+mod locate;
+mod plan;
