@@ -3,15 +3,20 @@
 mod address;
 mod backends;
 mod diagnostic;
+pub(crate) mod edit;
+pub(crate) mod import;
 mod keys;
 mod listeners;
 mod model;
 mod policies;
 mod ring;
 mod root;
+mod schema;
 mod service;
 mod syntax;
 mod table;
+#[cfg(test)]
+mod tests;
 mod text;
 mod value;
 
@@ -22,6 +27,7 @@ use std::path::Path;
 pub(crate) use diagnostic::Error;
 use diagnostic::Problems;
 pub(crate) use model::*;
+pub(crate) use schema::schema;
 
 /// Reads and checks a file.
 pub(crate) fn load(path: &Path) -> Result<Config, Error> {

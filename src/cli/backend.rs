@@ -1,8 +1,159 @@
 //! `ringway backend`.
 
-#[derive(clap::Args)]
-pub(super) struct Args {}
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
 
-pub(super) fn run(_: Args) -> anyhow::Result<std::process::ExitCode> {
-    anyhow::bail!("not built yet")
+use anyhow::{Result, bail};
+use serde::Serialize;
+
+use super::plan::Plan;
+use super::{ServiceArg, Usage, print_json};
+use crate::config::edit::{self, Change, Locked};
+use crate::config::{self, State};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(subcommand)]
+    action: Action,
+    // clap cannot require an option that may stand on either side of the action.
+    /// The configuration file
+    #[arg(
+        short,
+        long,
+        global = true,
+        env = "RINGWAY_CONFIG",
+        value_name = "FILE"
+    )]
+    config: Option<PathBuf>,
+    /// The service to edit, when the file has several
+    #[arg(long, global = true, value_name = "NAME")]
+    service: Option<String>,
+    /// Print the plan and leave the file as it is
+    #[arg(long, global = true)]
+    dry_run: bool,
+    /// Print the plan as JSON
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Add a backend at the end of the list
+    Add {
+        /// Its host and port
+        address: String,
+        /// The name that places it on the ring [default: the address]
+        #[arg(long)]
+        name: Option<String>,
+        /// Its share, relative to the others [default: 1]
+        #[arg(long)]
+        weight: Option<u32>,
+    },
+    /// Delete backends from the file
+    Remove(Names),
+    /// Give backends no new clients
+    Drain(Names),
+    /// Make backends active again
+    Enable(Names),
+    /// Take backends out of use, and keep their lines
+    Disable(Names),
+    /// Set a backend's weight
+    Weight {
+        /// Its name or address
+        backend: String,
+        /// From 1 to 1000
+        weight: u32,
+    },
+}
+
+#[derive(clap::Args)]
+struct Names {
+    /// Each by its name or address
+    #[arg(required = true, value_name = "BACKEND")]
+    names: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct Outcome {
+    changed: bool,
+    saved: bool,
+    #[serde(flatten)]
+    plan: Plan,
+}
+
+pub(super) fn run(args: Args) -> Result<ExitCode> {
+    let Some(path) = &args.config else {
+        bail!(Usage(
+            "name the file with --config or RINGWAY_CONFIG".to_owned()
+        ));
+    };
+    let file = Locked::open(path)?;
+    let old = config::parse(&file.bytes, path)?;
+    let service = ServiceArg {
+        service: args.service,
+    }
+    .pick(&old)?;
+    let index = old
+        .services
+        .iter()
+        .take_while(|other| other.name != service.name)
+        .count();
+
+    let bytes = edit::apply(&file.bytes, path, (index, service), &args.action.into())?;
+    let new = match config::parse(&bytes, path) {
+        Ok(new) => new,
+        Err(problems) => {
+            let _ = writeln!(io::stderr(), "{problems}\n");
+            bail!(
+                "{} is unchanged: the edit would make it invalid, as above",
+                path.display()
+            );
+        }
+    };
+    let plan = Plan::new(&old, &new, Some(&service.name), None)?;
+
+    // Saving comes before printing, so that a closed pipe cannot lose the edit.
+    let changed = new != old;
+    let saved = changed && !args.dry_run;
+    if saved {
+        file.replace(&bytes)?;
+    }
+    if args.json {
+        print_json(&Outcome {
+            changed,
+            saved,
+            plan,
+        })?;
+        return Ok(ExitCode::SUCCESS);
+    }
+    let path = path.display();
+    let report = match (changed, saved) {
+        (false, _) => format!("Nothing to do: {path} says so already."),
+        (true, false) => format!("{plan}\nDry run: {path} is unchanged."),
+        (true, true) => format!("{plan}\nSaved {path}."),
+    };
+    writeln!(io::stdout(), "{report}")?;
+    Ok(ExitCode::SUCCESS)
+}
+
+impl From<Action> for Change {
+    fn from(action: Action) -> Self {
+        match action {
+            Action::Add {
+                address,
+                name,
+                weight,
+            } => Self::Add {
+                address,
+                name,
+                weight,
+            },
+            Action::Remove(Names { names }) => Self::Remove(names),
+            Action::Drain(Names { names }) => Self::SetState(names, State::Draining),
+            Action::Enable(Names { names }) => Self::SetState(names, State::Active),
+            Action::Disable(Names { names }) => Self::SetState(names, State::Disabled),
+            Action::Weight { backend, weight } => Self::SetWeight(backend, weight),
+        }
+    }
 }

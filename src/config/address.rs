@@ -67,23 +67,10 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// A CIDR block, or an address as a block of one. Clients are matched in their IPv4 form, so
-    /// an IPv4-mapped block becomes IPv4 too.
     pub(super) fn network(self) -> Result<IpNet, Problem> {
-        let text = self.address_text()?;
-        // ipnet alone would take "010.0.0.0/8", which other programs read as octal.
-        let (ip, prefix) = text.split_once('/').unzip();
-        let network = ip
-            .unwrap_or(text)
-            .parse::<IpAddr>()
-            .ok()
-            .and_then(|ip| match prefix {
-                Some(prefix) => IpNet::new(ip, prefix.parse().ok()?).ok(),
-                None => Some(ip.into()),
-            });
         let help = "write each as \"10.0.0.0/8\", \"fd00::/8\" or \"10.0.0.1\"";
-        let network = network.ok_or_else(|| self.expected("networks or IP addresses", help))?;
-        Ok(unmapped(network).unwrap_or(network).trunc())
+        parse_network(self.address_text()?)
+            .ok_or_else(|| self.expected("networks or IP addresses", help))
     }
 
     pub(super) fn host_name(self) -> Result<String, Problem> {
@@ -192,6 +179,17 @@ fn local_choices(port: u16) -> String {
     format!(
         "write \"127.0.0.1:{port}\" for loopback, or \"[::]:{port}\" to listen on every address"
     )
+}
+
+/// A CIDR block, or an address as a block of one. Clients are matched in their IPv4 form, so an
+/// IPv4-mapped block becomes IPv4 too.
+pub(super) fn parse_network(text: &str) -> Option<IpNet> {
+    // ipnet alone would take "010.0.0.0/8", which other programs read as octal.
+    let network = match text.split_once('/') {
+        Some((ip, prefix)) => IpNet::new(ip.parse().ok()?, prefix.parse().ok()?).ok()?,
+        None => text.parse::<IpAddr>().ok()?.into(),
+    };
+    Some(unmapped(network).unwrap_or(network).trunc())
 }
 
 fn unmapped(network: IpNet) -> Option<IpNet> {

@@ -8,9 +8,6 @@ use super::value::Value;
 use super::{Address, Backend, Discovery, MAX_BACKENDS, Source, State, keys};
 use crate::placement::Scheme;
 
-pub(super) const MAX_WEIGHT: u32 = 1000;
-/// Past this, a backend's points would fall on those of the next id.
-const MAX_HAPROXY_WEIGHT: u32 = 256;
 pub(super) const MAX_ID: u32 = i32::MAX as u32;
 
 #[derive(Default)]
@@ -186,12 +183,7 @@ fn weight(value: Value<'_>, scheme: Option<Scheme>) -> Result<u32, Problem> {
         let help = "to give a backend no new clients, set state = \"draining\"";
         return Err(value.expected("at least 1", help));
     }
-    let weight = value.integer(1..=MAX_WEIGHT)?;
-    if scheme == Some(Scheme::Haproxy) && weight > MAX_HAPROXY_WEIGHT {
-        let wanted = format!("at most {MAX_HAPROXY_WEIGHT} under the haproxy scheme");
-        return Err(value.expected(wanted, "divide the weights"));
-    }
-    Ok(weight)
+    value.integer(1..=scheme.unwrap_or(Scheme::Ring).max_weight())
 }
 
 fn id(value: Value<'_>, scheme: Option<Scheme>) -> Result<u32, Problem> {

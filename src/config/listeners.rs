@@ -124,7 +124,7 @@ impl Listeners {
 }
 
 /// The wildcard listeners that would take connections to `address`.
-fn wildcards(address: SocketAddr) -> impl Iterator<Item = SocketAddr> {
+pub(super) fn wildcards(address: SocketAddr) -> impl Iterator<Item = SocketAddr> {
     let ips = [ANY_V6]
         .into_iter()
         .chain(address.is_ipv4().then_some(ANY_V4));

@@ -47,6 +47,11 @@ pub(super) fn parse<T>(
     None
 }
 
+/// A text that `parse` has taken, as it gave it to the TOML parser.
+pub(super) fn without_comments(text: &str) -> String {
+    measure(text).map(|(lean, _)| lean).unwrap_or_default()
+}
+
 /// Counts tokens, and returns the text with comments and empty lines turned into spaces: those then
 /// cost the parser nothing, and every offset stays as it was.
 fn measure(text: &str) -> Result<(String, usize), Problem> {

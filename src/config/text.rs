@@ -128,3 +128,17 @@ pub(crate) fn printable(text: &str) -> String {
     }
     shown
 }
+
+/// A TOML string on one line. toml_edit would spread one with a line end over several.
+pub(super) fn toml_string(text: &str) -> toml_edit::Value {
+    // Every escape that JSON writes means the same in TOML.
+    let quoted = serde_json::Value::from(text).to_string();
+    let quoted = quoted.chars().map(|character| match is_hidden(character) {
+        true => format!("\\u{:04x}", u32::from(character)),
+        false => character.to_string(),
+    });
+    quoted
+        .collect::<String>()
+        .parse()
+        .unwrap_or_else(|_| text.into())
+}

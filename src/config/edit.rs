@@ -1,0 +1,164 @@
+//! Changes to a file's backends that leave every other byte as it was.
+
+mod list;
+mod store;
+
+use std::collections::HashSet;
+use std::path::Path;
+
+use anyhow::{Result, bail};
+use toml_edit::{Document, Value};
+
+use super::diagnostic::quote;
+use super::text::toml_string;
+use super::{Service, State, keys, syntax};
+use crate::placement::Scheme;
+use list::{List, Splice};
+pub(crate) use store::Locked;
+
+/// Each but `Add` names entries as the file does: by name, address, `discover` or `srv`.
+pub(crate) enum Change {
+    Add {
+        address: String,
+        name: Option<String>,
+        weight: Option<u32>,
+    },
+    Remove(Vec<String>),
+    SetState(Vec<String>, State),
+    SetWeight(String, u32),
+}
+
+/// The file `bytes` with `change` made to `service`, which is its service number `index`.
+/// The result is not checked.
+pub(crate) fn apply(
+    bytes: &[u8],
+    path: &Path,
+    (index, service): (usize, &Service),
+    change: &Change,
+) -> Result<Vec<u8>> {
+    let (mut text, format) = super::decode(bytes, path)?;
+    let mut edit = |splices: &dyn Fn(&List<'_>) -> Result<Vec<Splice>>| -> Result<()> {
+        let document = Document::parse(syntax::without_comments(&text))?;
+        let splices = splices(&List::find(&text, &document, index)?)?;
+        text = list::splice(&text, splices);
+        Ok(())
+    };
+    match change {
+        Change::Add {
+            address,
+            name,
+            weight,
+        } => {
+            let fields = [
+                ("name", name.as_deref().map(toml_string)),
+                ("address", Some(toml_string(address))),
+                ("weight", weight.map(number)),
+                ("id", free_id(service).map(number)),
+            ];
+            let fields: Vec<_> = fields
+                .into_iter()
+                .filter_map(|(key, value)| Some((key, value?)))
+                .collect();
+            edit(&|list| Ok(list.append(&fields)))?;
+        }
+        Change::Remove(names) => {
+            for name in distinct(names) {
+                if service.ring.scheme == Scheme::Haproxy {
+                    edit(&|list| Ok(pin_ids_after(list, select(list, name)?)))?;
+                }
+                edit(&|list| list.remove(select(list, name)?))?;
+            }
+        }
+        Change::SetState(names, state) => {
+            let is_default = *state == State::Active;
+            for name in distinct(names) {
+                edit(&|list| {
+                    Ok(list.set(
+                        select(list, name)?,
+                        "state",
+                        &state.as_str().into(),
+                        is_default,
+                    ))
+                })?;
+            }
+        }
+        Change::SetWeight(name, weight) => {
+            edit(&|list| {
+                Ok(list.set(
+                    select(list, name)?,
+                    "weight",
+                    &number(*weight),
+                    *weight == 1,
+                ))
+            })?;
+        }
+    }
+    Ok(format.encode(&text))
+}
+
+fn distinct(names: &[String]) -> impl Iterator<Item = &String> {
+    let mut seen = HashSet::new();
+    names.iter().filter(move |name| seen.insert(*name))
+}
+
+/// The entry with this name, or else the only one with this address.
+fn select(list: &List<'_>, wanted: &str) -> Result<usize> {
+    let name = |entry| {
+        ["name", "address", "discover", "srv"]
+            .iter()
+            .find_map(|key| list.text(entry, key))
+    };
+    let wanted = wanted.trim();
+    if let Some(entry) = (0..list.len()).find(|&entry| name(entry) == Some(wanted)) {
+        return Ok(entry);
+    }
+    let mut at_address =
+        (0..list.len()).filter(|&entry| list.text(entry, "address") == Some(wanted));
+    match (at_address.next(), at_address.next()) {
+        (Some(entry), None) => Ok(entry),
+        (Some(_), Some(_)) => bail!(
+            "several backends have the address {}; give a name",
+            quote(wanted)
+        ),
+        (None, _) => {
+            let names = (0..list.len()).filter_map(name);
+            let shown: Vec<_> = names.clone().take(10).map(quote).collect();
+            let more = if list.len() > shown.len() {
+                ", ..."
+            } else {
+                ""
+            };
+            let help = match keys::nearest(wanted, names).filter(|_| !more.is_empty()) {
+                Some(nearest) => format!("the nearest is {}", quote(nearest)),
+                None => format!("the service has {}{more}", shown.join(", ")),
+            };
+            bail!("no backend is named {}; {help}", quote(wanted))
+        }
+    }
+}
+
+/// An id for a new backend, if the service has ids written out and its place would not do.
+fn free_id(service: &Service) -> Option<u32> {
+    service.backends.iter().find_map(|backend| backend.id)?;
+    let ids = service
+        .backends
+        .iter()
+        .zip(1..)
+        .map(|(backend, place)| backend.id.unwrap_or(place));
+    Some(ids.max()? + 1)
+}
+
+/// An id is by default a place in the list, so removing `removed` would renumber those after it,
+/// and move their clients.
+fn pin_ids_after(list: &List<'_>, removed: usize) -> Vec<Splice> {
+    let written = (0..list.len()).filter(|&entry| list.has(entry, "address"));
+    written
+        .zip(1..)
+        .filter(|&(entry, _)| entry > removed && !list.has(entry, "id"))
+        .flat_map(|(entry, id)| list.set(entry, "id", &number(id), false))
+        .collect()
+}
+
+fn number(value: u32) -> Value {
+    i64::from(value).into()
+}
