@@ -1,0 +1,18 @@
+//! System calls, and the only `unsafe` in the crate.
+#![allow(unsafe_code)]
+
+pub(crate) mod descriptors;
+pub(crate) mod net;
+mod socket;
+
+#[cfg_attr(
+    all(target_os = "linux", not(feature = "portable")),
+    path = "sys/linux.rs"
+)]
+#[cfg_attr(
+    not(all(target_os = "linux", not(feature = "portable"))),
+    path = "sys/portable.rs"
+)]
+pub(crate) mod os;
+
+pub(crate) use socket::Socket;

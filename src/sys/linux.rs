@@ -1,0 +1,97 @@
+//! The calls that only Linux has. `portable.rs` holds a plain stand-in for each.
+
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+
+use rustix::io::Errno;
+use rustix::net::{AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt};
+use rustix::pipe::{PipeFlags, SpliceFlags};
+use tokio::io::Interest;
+
+/// Holds a short segment back, so that the FIN about to follow shares its packet.
+pub(crate) const MORE: SendFlags = SendFlags::MORE;
+pub(crate) const RECEIVE_CLOEXEC: RecvFlags = RecvFlags::CMSG_CLOEXEC;
+/// Readiness that reports urgent data.
+pub(crate) const URGENT: Option<Interest> = Some(Interest::PRIORITY);
+
+const FLAGS: SocketFlags = SocketFlags::NONBLOCK.union(SocketFlags::CLOEXEC);
+
+pub(crate) fn tcp_socket(family: AddressFamily) -> Result<OwnedFd, Errno> {
+    rustix::net::socket_with(family, SocketType::STREAM, FLAGS, None)
+}
+
+/// The new socket inherits TCP_NODELAY from the listener.
+pub(crate) fn accept(listener: BorrowedFd<'_>) -> Result<(OwnedFd, SocketAddr), Errno> {
+    let (socket, peer) = rustix::net::acceptfrom_with(listener, FLAGS)?;
+    Ok((socket, peer.ok_or(Errno::CONNABORTED)?.try_into()?))
+}
+
+/// Lets the handshake's last ACK travel with the first data.
+pub(crate) fn delay_handshake_ack(socket: BorrowedFd<'_>) {
+    let _ = sockopt::set_tcp_quickack(socket, false);
+}
+
+/// Leaves the choice of port to `connect`, which can share one among destinations.
+pub(crate) fn bind_without_port(socket: BorrowedFd<'_>) {
+    let on: libc::c_int = 1;
+    // SAFETY: the pointer and length describe `on`, which outlives the call.
+    unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            libc::IPPROTO_IP,
+            libc::IP_BIND_ADDRESS_NO_PORT,
+            (&raw const on).cast(),
+            size_of_val(&on) as libc::socklen_t,
+        );
+    }
+}
+
+/// Bytes written to the socket that its peer has not acknowledged.
+pub(crate) fn unacknowledged(socket: BorrowedFd<'_>) -> u32 {
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: TIOCOUTQ writes one int, and leaves it alone on failure.
+    unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
+    bytes.unsigned_abs()
+}
+
+/// Resets the connection now, even if another process holds the socket too.
+pub(crate) fn disconnect(socket: BorrowedFd<'_>) {
+    let _ = rustix::net::connect_unspec(socket);
+}
+
+/// A pipe as (read end, write end), of `wanted` bytes if the system allows and `least` at any rate.
+pub(crate) fn pipe(wanted: usize, least: usize) -> io::Result<(OwnedFd, OwnedFd)> {
+    let (read, write) = rustix::pipe::pipe_with(PipeFlags::NONBLOCK | PipeFlags::CLOEXEC)?;
+    let size = rustix::pipe::fcntl_setpipe_size(&write, wanted)
+        .or_else(|_| rustix::pipe::fcntl_getpipe_size(&write))?;
+    // A user past `fs.pipe-user-pages-soft` gets two pages, which is slower than copying.
+    if size < least {
+        return Err(io::ErrorKind::QuotaExceeded.into());
+    }
+    Ok((read, write))
+}
+
+pub(crate) fn splice(
+    from: BorrowedFd<'_>,
+    to: BorrowedFd<'_>,
+    most: usize,
+) -> Result<usize, Errno> {
+    rustix::pipe::splice(
+        from,
+        None,
+        to,
+        None,
+        most,
+        SpliceFlags::MOVE | SpliceFlags::NONBLOCK,
+    )
+}
+
+/// Hands freed memory back, which glibc otherwise keeps after a burst of connections.
+pub(crate) fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: malloc_trim has no preconditions.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

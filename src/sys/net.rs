@@ -1,0 +1,129 @@
+//! Opening, tuning and closing TCP sockets.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::io::Errno;
+use rustix::net::{AddressFamily, Shutdown, sockopt};
+
+use super::os;
+
+const KEEPALIVE_PROBES: u32 = 4;
+
+/// Listens on `address`. `replaced` are this process's own listeners on the same port, about to close.
+pub(crate) fn listen(address: SocketAddr, replaced: &[BorrowedFd<'_>]) -> io::Result<OwnedFd> {
+    let socket = os::tcp_socket(family(address))?;
+    sockopt::set_socket_reuseaddr(&socket, true)?;
+    sockopt::set_tcp_nodelay(&socket, true)?;
+    if address.is_ipv6() {
+        sockopt::set_ipv6_v6only(&socket, false)?;
+    }
+    // The port is shared only for this moment, so a second copy of the program still fails to bind.
+    let share = |on| {
+        for old in replaced {
+            let _ = sockopt::set_socket_reuseport(old, on);
+            let _ = sockopt::set_socket_reuseport(&socket, on);
+        }
+    };
+    share(true);
+    // The kernel lowers the backlog to `net.core.somaxconn`.
+    let bound =
+        rustix::net::bind(&socket, &address).and_then(|()| rustix::net::listen(&socket, 65_535));
+    share(false);
+    bound?;
+    Ok(socket)
+}
+
+/// Whether a connection is queued. Far cheaper than an `accept` that fails, which builds a socket first.
+pub(crate) fn has_waiting(listener: BorrowedFd<'_>) -> bool {
+    let mut wanted = [PollFd::new(&listener, PollFlags::IN)];
+    rustix::event::poll(&mut wanted, Some(&Timespec::default())) != Ok(0)
+}
+
+/// Starts to connect. `has_data` promises a write as soon as the handshake ends.
+pub(crate) fn connect(
+    to: SocketAddr,
+    from: Option<IpAddr>,
+    has_data: bool,
+) -> Result<OwnedFd, Errno> {
+    let socket = os::tcp_socket(family(to))?;
+    sockopt::set_tcp_nodelay(&socket, true)?;
+    if let Some(from) = from {
+        os::bind_without_port(socket.as_fd());
+        rustix::net::bind(&socket, &SocketAddr::new(from, 0))?;
+    }
+    if has_data {
+        os::delay_handshake_ack(socket.as_fd());
+    }
+    match rustix::net::connect(&socket, &to) {
+        Ok(()) | Err(Errno::INPROGRESS) => Ok(socket),
+        Err(error) => Err(error),
+    }
+}
+
+/// Whether this machine ran short of something, so that no backend is to blame.
+pub(crate) fn is_local_fault(error: Errno) -> bool {
+    matches!(
+        error,
+        Errno::MFILE
+            | Errno::NFILE
+            | Errno::NOMEM
+            | Errno::NOBUFS
+            | Errno::NOSPC
+            | Errno::AGAIN
+            | Errno::ADDRINUSE
+            | Errno::ADDRNOTAVAIL
+    )
+}
+
+/// Whether the address belongs to this machine.
+pub(crate) fn is_own(address: IpAddr) -> bool {
+    address.is_loopback() || UdpSocket::bind((address, 0)).is_ok()
+}
+
+pub(crate) fn local_address(socket: impl AsFd) -> Result<SocketAddr, Errno> {
+    rustix::net::getsockname(socket)?.try_into().map(canonical)
+}
+
+/// An IPv4 peer of a dual-stack listener is the same client as on an IPv4 one.
+pub(crate) fn canonical(address: SocketAddr) -> SocketAddr {
+    SocketAddr::new(address.ip().to_canonical(), address.port())
+}
+
+/// A peer that stays silent is given up after about twice `idle`.
+pub(crate) fn keep_alive(socket: BorrowedFd<'_>, idle: Duration) {
+    let interval = Duration::from_secs((idle / KEEPALIVE_PROBES).as_secs().max(1));
+    // These fail only on a connection that has died, which the relay finds out anyway.
+    let _ = sockopt::set_tcp_keepidle(socket, idle);
+    let _ = sockopt::set_tcp_keepintvl(socket, interval);
+    let _ = sockopt::set_tcp_keepcnt(socket, KEEPALIVE_PROBES);
+    let _ = sockopt::set_socket_keepalive(socket, true);
+}
+
+/// Makes the coming close a reset.
+pub(crate) fn reset_on_close(socket: BorrowedFd<'_>) {
+    let _ = sockopt::set_socket_linger(socket, Some(Duration::ZERO));
+}
+
+pub(crate) fn finish_writing(socket: BorrowedFd<'_>) -> Result<(), Errno> {
+    rustix::net::shutdown(socket, Shutdown::Write)
+}
+
+/// Sends what `os::MORE` held back.
+pub(crate) fn push(socket: BorrowedFd<'_>) {
+    let _ = sockopt::set_tcp_nodelay(socket, true);
+}
+
+pub(crate) fn has_unread(socket: BorrowedFd<'_>) -> bool {
+    rustix::io::ioctl_fionread(socket).is_ok_and(|bytes| bytes > 0)
+}
+
+fn family(address: SocketAddr) -> AddressFamily {
+    match address {
+        SocketAddr::V4(_) => AddressFamily::INET,
+        SocketAddr::V6(_) => AddressFamily::INET6,
+    }
+}
