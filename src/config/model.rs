@@ -76,7 +76,7 @@ pub(crate) struct Dns {
     pub servers: Vec<SocketAddr>,
 }
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Service {
     pub name: String,
     pub listen: Vec<SocketAddr>,
@@ -224,9 +224,14 @@ impl Default for Health {
 pub(crate) enum Check {
     Connect,
     /// `send` is empty for a backend that speaks first. The reply must contain `expect`.
-    Exchange { send: String, expect: String },
+    Exchange {
+        send: String,
+        expect: String,
+    },
     /// The status must be 2xx or 3xx.
-    Http { path: String },
+    Http {
+        path: String,
+    },
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]

@@ -1,0 +1,24 @@
+//! Client in, backend out. Nothing here does I/O or reads a clock, but for a ticket's release.
+//!
+//! A [`Snapshot`] is immutable and replaced whole. The [`Service`]s and [`Backend`]s that it points to
+//! outlive it, and carry what an edit must not forget: health, kept clients and counters.
+
+mod admission;
+mod backend;
+mod choice;
+mod close;
+mod health;
+mod service;
+mod snapshot;
+mod stats;
+mod table;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use admission::Ticket;
+pub(crate) use backend::{Backend, Lease};
+pub(crate) use close::CloseReason;
+pub(crate) use health::{Change, HealthRecord};
+pub(crate) use service::{IdleClient, Service};
+pub(crate) use snapshot::{Member, Route, Snapshot};
+pub(crate) use stats::{Counter, Counters};

@@ -1,0 +1,136 @@
+//! What workers count. Readers may see one counter a moment ahead of another.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use super::CloseReason;
+
+/// The upper bounds of the connect time histogram, in microseconds.
+pub(crate) const CONNECT_BUCKETS: [u64; 8] =
+    [100, 500, 1_000, 5_000, 25_000, 100_000, 500_000, 2_500_000];
+
+#[derive(Debug, Default)]
+pub(crate) struct Counter(AtomicU64);
+
+impl Counter {
+    /// Returns the value before.
+    #[inline]
+    pub(crate) fn add(&self, amount: u64) -> u64 {
+        self.0.fetch_add(amount, Relaxed)
+    }
+
+    #[inline]
+    pub(crate) fn subtract(&self, amount: u64) {
+        self.0.fetch_sub(amount, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+
+    pub(crate) fn set(&self, value: u64) {
+        self.0.store(value, Relaxed);
+    }
+}
+
+/// A set of totals that a new process continues. The names are part of the handover format.
+pub(crate) trait Counters {
+    fn each(&self, visit: &mut dyn FnMut(&str, &str, &Counter));
+
+    fn export(&self) -> BTreeMap<String, u64> {
+        let mut totals = BTreeMap::new();
+        self.each(&mut |group, name, counter| {
+            if counter.get() > 0 {
+                totals.insert([group, name].concat(), counter.get());
+            }
+        });
+        totals
+    }
+
+    fn import(&self, totals: &BTreeMap<String, u64>) {
+        if !totals.is_empty() {
+            self.each(&mut |group, name, counter| {
+                counter.add(totals.get(&[group, name].concat()).copied().unwrap_or(0));
+            });
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct ServiceStats {
+    /// Admitted connections that are open now, at any stage.
+    pub open: Counter,
+    pub accepted: Counter,
+    /// Connections that ended before they had a backend.
+    pub closed: Closes,
+    /// Connections whose client could not be kept, the table being full of active ones.
+    pub not_kept: Counter,
+}
+
+impl Counters for ServiceStats {
+    fn each(&self, visit: &mut dyn FnMut(&str, &str, &Counter)) {
+        visit("", "accepted", &self.accepted);
+        visit("", "not_kept", &self.not_kept);
+        self.closed.each(visit);
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct BackendStats {
+    /// Connections open or connecting now.
+    pub open: Counter,
+    /// Clients kept here now.
+    pub kept: Counter,
+    pub bytes_to_backend: Counter,
+    pub bytes_from_backend: Counter,
+    pub connect_failures: Counter,
+    /// Connections that belonged here and went elsewhere, because it was down or did not answer.
+    pub failovers: Counter,
+    /// Connections that belonged here and went elsewhere, because of `load_factor`.
+    pub spills: Counter,
+    /// One count for each of [`CONNECT_BUCKETS`], not cumulative, and one for slower connects.
+    pub connect_times: [Counter; CONNECT_BUCKETS.len() + 1],
+    pub connect_micros: Counter,
+    pub closed: Closes,
+}
+
+impl BackendStats {
+    pub(crate) fn record_connect(&self, took: Duration) {
+        let micros = took.as_micros() as u64;
+        self.connect_times[CONNECT_BUCKETS.partition_point(|&bound| bound < micros)].add(1);
+        self.connect_micros.add(micros);
+    }
+}
+
+impl Counters for BackendStats {
+    fn each(&self, visit: &mut dyn FnMut(&str, &str, &Counter)) {
+        visit("", "bytes_to_backend", &self.bytes_to_backend);
+        visit("", "bytes_from_backend", &self.bytes_from_backend);
+        visit("", "connect_failures", &self.connect_failures);
+        visit("", "failovers", &self.failovers);
+        visit("", "spills", &self.spills);
+        visit("", "connect_micros", &self.connect_micros);
+        let buckets = ["0", "1", "2", "3", "4", "5", "6", "7", "8"];
+        for (bucket, counter) in buckets.iter().zip(&self.connect_times) {
+            visit("connect_times.", bucket, counter);
+        }
+        self.closed.each(visit);
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Closes([Counter; CloseReason::ALL.len()]);
+
+impl Closes {
+    pub(crate) fn of(&self, reason: CloseReason) -> &Counter {
+        &self.0[reason as usize]
+    }
+
+    fn each(&self, visit: &mut dyn FnMut(&str, &str, &Counter)) {
+        for &reason in CloseReason::ALL {
+            visit("closed.", reason.as_str(), self.of(reason));
+        }
+    }
+}
