@@ -1,0 +1,302 @@
+//! The workers as the rest of the program sees them.
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Barrier, mpsc as blocking};
+
+use rustix::io::Errno;
+use slab::Slab;
+use tokio::sync::{mpsc, oneshot};
+
+use super::review::{self, Survey};
+use super::worker::{self, Slot};
+use super::{Connection, HealthReports, Listener, pipes};
+use crate::config::Mode;
+use crate::routing::{Backend, CloseReason, Route, Snapshot};
+
+pub(crate) struct Crew {
+    workers: Box<[Handle]>,
+    /// How many connections and pipes the descriptor limit has room for.
+    capacity: AtomicUsize,
+}
+
+/// Aligned so that workers do not share a cache line for their loads.
+#[repr(align(128))]
+struct Handle {
+    inbox: mpsc::UnboundedSender<Command>,
+    load: AtomicUsize,
+}
+
+pub(super) enum Command {
+    Adopt(Box<Connection>),
+    Publish {
+        snapshot: Arc<Snapshot>,
+        listeners: Vec<Listener>,
+        done: oneshot::Sender<()>,
+    },
+    Review(oneshot::Sender<()>),
+    Close {
+        backends: Option<Arc<[Arc<Backend>]>>,
+        reason: CloseReason,
+        done: oneshot::Sender<()>,
+    },
+    Survey(oneshot::Sender<Survey>),
+    Pause {
+        all_stopped: Arc<Barrier>,
+        lend: blocking::Sender<Slab<Slot>>,
+        returned: blocking::Receiver<Slab<Slot>>,
+    },
+    #[expect(clippy::vec_box, reason = "each box moves into a slot as it is")]
+    Inherit {
+        connections: Vec<Box<Connection>>,
+        ready: blocking::Sender<Result<(), Errno>>,
+        start: blocking::Receiver<()>,
+    },
+}
+
+impl Crew {
+    pub(crate) fn start(count: usize, reports: &HealthReports) -> io::Result<Arc<Self>> {
+        let (senders, inboxes): (Vec<_>, Vec<_>) =
+            (0..count).map(|_| mpsc::unbounded_channel()).unzip();
+        let workers = senders
+            .into_iter()
+            .map(|inbox| Handle {
+                inbox,
+                load: 0.into(),
+            })
+            .collect();
+        let crew = Arc::new(Self {
+            workers,
+            capacity: usize::MAX.into(),
+        });
+        for (index, inbox) in inboxes.into_iter().enumerate() {
+            let (crew, reports) = (Arc::clone(&crew), reports.clone());
+            let (report, started) = blocking::channel();
+            std::thread::Builder::new()
+                .name(format!("worker-{index}"))
+                .spawn(move || {
+                    match tokio::runtime::Builder::new_current_thread()
+                        .enable_all()
+                        .build_local(Default::default())
+                    {
+                        Ok(runtime) => {
+                            drop(report);
+                            runtime.block_on(worker::run(index, crew, reports, inbox));
+                        }
+                        Err(error) => drop(report.send(error)),
+                    }
+                })?;
+            if let Ok(error) = started.recv() {
+                return Err(error);
+            }
+        }
+        Ok(crew)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.workers.len()
+    }
+
+    /// Open connections on each worker.
+    pub(crate) fn loads(&self) -> impl Iterator<Item = usize> {
+        self.workers.iter().map(|worker| worker.load.load(Relaxed))
+    }
+
+    /// Open connections and pipes. Each has up to two descriptors.
+    pub(crate) fn descriptor_pairs(&self) -> usize {
+        self.loads().sum::<usize>() + pipes::open()
+    }
+
+    pub(crate) fn set_capacity(&self, pairs: usize) {
+        self.capacity.store(pairs, Relaxed);
+    }
+
+    /// Returns once every worker routes by `snapshot` and no other listeners are served.
+    pub(crate) async fn publish(&self, snapshot: &Arc<Snapshot>, listeners: &[Listener]) {
+        // Its descriptor is as good a way as any to spread listeners, and it never changes.
+        let served_by = |listener: &Listener| listener.socket.as_raw_fd() as usize % self.len();
+        self.ask_all(|index, done| Command::Publish {
+            snapshot: Arc::clone(snapshot),
+            listeners: listeners
+                .iter()
+                .filter(|listener| served_by(listener) == index)
+                .cloned()
+                .collect(),
+            done,
+        })
+        .await;
+    }
+
+    /// Closes the connections that `evict` mode no longer allows.
+    pub(crate) async fn review(&self) {
+        self.ask_all(|_, done| Command::Review(done)).await;
+    }
+
+    /// Closes the connections to some backends, or all.
+    pub(crate) async fn close(&self, backends: Option<Arc<[Arc<Backend>]>>, reason: CloseReason) {
+        self.ask_all(|_, done| Command::Close {
+            backends: backends.clone(),
+            reason,
+            done,
+        })
+        .await;
+    }
+
+    /// Every connected client, by service id and address. It costs each worker a pass over its connections.
+    pub(crate) async fn clients(&self) -> Survey {
+        let mut all = Survey::new();
+        for (key, load) in self
+            .ask_all(|_, reply| Command::Survey(reply))
+            .await
+            .into_iter()
+            .flatten()
+        {
+            review::add(&mut all, key, load);
+        }
+        all
+    }
+
+    async fn ask_all<T>(&self, command: impl Fn(usize, oneshot::Sender<T>) -> Command) -> Vec<T> {
+        let ask = |index| {
+            let (reply, answer) = oneshot::channel();
+            self.send(index, command(index, reply));
+            answer
+        };
+        let mut answers = Vec::new();
+        for answer in (0..self.len()).map(ask).collect::<Vec<_>>() {
+            answers.extend(answer.await);
+        }
+        answers
+    }
+
+    /// Stops every worker and borrows their connections. Blocks.
+    pub(crate) fn pause(&self) -> Pause {
+        let all_stopped = Arc::new(Barrier::new(self.len()));
+        let stop = |index| {
+            let ((lend, lent), (give_back, returned)) = (blocking::channel(), blocking::channel());
+            self.send(
+                index,
+                Command::Pause {
+                    all_stopped: Arc::clone(&all_stopped),
+                    lend,
+                    returned,
+                },
+            );
+            (lent, give_back)
+        };
+        let stopping: Vec<_> = (0..self.len()).map(stop).collect();
+        Pause(
+            stopping
+                .into_iter()
+                .map(|(lent, give_back)| (lent.recv().unwrap_or_default(), give_back))
+                .collect(),
+        )
+    }
+
+    /// Readies the workers to serve another process's connections, and starts them if `commit` succeeds.
+    /// Until then no socket is read or written. Blocks.
+    pub(crate) fn inherit(
+        &self,
+        snapshot: &Snapshot,
+        connections: impl Iterator<Item = Box<Connection>>,
+        commit: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<()> {
+        let mut shares: Vec<Vec<_>> = self.workers.iter().map(|_| Vec::new()).collect();
+        for connection in connections {
+            let chosen = self
+                .home_of(&connection, snapshot.route_of(connection.service()))
+                .unwrap_or_else(|| self.least_loaded(0));
+            self.count_in(chosen);
+            shares[chosen].push(connection);
+        }
+        let (ready, readiness) = blocking::channel();
+        let mut starters = Vec::new();
+        for (index, connections) in shares.into_iter().enumerate() {
+            let (starter, start) = blocking::channel();
+            self.send(
+                index,
+                Command::Inherit {
+                    connections,
+                    ready: ready.clone(),
+                    start,
+                },
+            );
+            starters.push(starter);
+        }
+        readiness
+            .iter()
+            .take(self.len())
+            .collect::<Result<(), Errno>>()?;
+        commit()?;
+        for starter in starters {
+            let _ = starter.send(());
+        }
+        Ok(())
+    }
+
+    pub(super) fn send(&self, worker: usize, command: Command) {
+        // Workers run until the process ends.
+        let _ = self.workers[worker].inbox.send(command);
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.descriptor_pairs() >= self.capacity.load(Relaxed)
+    }
+
+    /// In `evict` mode a client's connections share a worker, so that one can close the others at once.
+    pub(super) fn home_of(
+        &self,
+        connection: &Connection,
+        route: Option<&Arc<Route>>,
+    ) -> Option<usize> {
+        let route = route.filter(|route| route.config.affinity.mode == Mode::Evict)?;
+        Some(
+            route
+                .placement
+                .position_of_ip(connection.ticket.client.ip())
+                .0 as usize
+                % self.len(),
+        )
+    }
+
+    /// A tie goes to `preferred`, which saves waking another thread.
+    pub(super) fn least_loaded(&self, preferred: usize) -> usize {
+        let least = self
+            .loads()
+            .enumerate()
+            .min_by_key(|&(index, load)| (load, index != preferred));
+        least.map_or(preferred, |(index, _)| index)
+    }
+
+    pub(super) fn count_in(&self, worker: usize) {
+        self.workers[worker].load.fetch_add(1, Relaxed);
+    }
+
+    pub(super) fn count_out(&self, worker: usize) {
+        self.workers[worker].load.fetch_sub(1, Relaxed);
+    }
+}
+
+/// Every connection, while no worker runs. Dropping it lets them carry on.
+pub(crate) struct Pause(Vec<(Slab<Slot>, blocking::Sender<Slab<Slot>>)>);
+
+impl Pause {
+    pub(crate) fn connections(&self) -> impl Iterator<Item = &Connection> {
+        self.0
+            .iter()
+            .flat_map(|(slots, _)| slots)
+            .map(|(_, slot)| &*slot.connection)
+    }
+}
+
+impl Drop for Pause {
+    fn drop(&mut self) {
+        for (mut slots, give_back) in self.0.drain(..) {
+            slots
+                .iter_mut()
+                .for_each(|(_, slot)| slot.connection.shared = true);
+            let _ = give_back.send(slots);
+        }
+    }
+}

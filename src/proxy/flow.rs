@@ -1,0 +1,257 @@
+//! One direction of a relay. It owns memory only while its receiver is slower than its sender.
+
+use std::os::fd::AsFd;
+use std::task::{Context, Poll, ready};
+
+use rustix::io::Errno;
+use rustix::net::SendFlags;
+
+use super::pipes::{PIPE_BYTES, Pipe, Pool};
+use crate::routing::Counter;
+use crate::sys::{Socket, os};
+
+pub(super) const SCRATCH_BYTES: usize = 64 << 10;
+/// Below this, copying a chunk is cheaper than splicing it.
+const BULKY_BYTES: usize = 32 << 10;
+/// A stream lets the others run after moving this much.
+const TURN_BYTES: usize = 256 << 10;
+
+/// What all of a worker's streams share.
+pub(super) struct Buffers {
+    pub scratch: Box<[u8]>,
+    pub pipes: Pool,
+}
+
+#[derive(Default)]
+pub(super) struct Flow {
+    pub held: Held,
+    pub delivered: u64,
+    /// How many of the held bytes are a PROXY header, which is not counted as traffic.
+    pub preamble: u8,
+    /// The sender has finished, and nothing is held.
+    pub ended: bool,
+    bulky: bool,
+}
+
+/// Bytes read but not yet written. No more are read until they are gone, which is the back-pressure.
+#[derive(Default)]
+pub(super) enum Held {
+    #[default]
+    Nothing,
+    Bytes {
+        bytes: Box<[u8]>,
+        sent: usize,
+    },
+    Piped {
+        pipe: Pipe,
+        length: usize,
+    },
+}
+
+pub(super) enum Fault {
+    Sender(Errno),
+    Receiver(Errno),
+}
+
+/// The two ends of a flow, and the backend's count of its bytes.
+#[derive(Clone, Copy)]
+pub(super) struct Path<'a> {
+    pub from: &'a Socket,
+    pub to: &'a Socket,
+    pub total: &'a Counter,
+}
+
+enum Read {
+    Drained,
+    Moved(usize),
+    /// A short read: the socket is empty, and asking again would be a wasted call.
+    MovedAll(usize),
+}
+
+impl Flow {
+    pub(super) fn holding(bytes: Vec<u8>, preamble: u8) -> Self {
+        let held = if bytes.is_empty() {
+            Held::Nothing
+        } else {
+            Held::Bytes {
+                bytes: bytes.into(),
+                sent: 0,
+            }
+        };
+        Self {
+            held,
+            preamble,
+            ..Self::default()
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_holding(&self) -> bool {
+        !matches!(self.held, Held::Nothing)
+    }
+
+    /// Moves bytes until it must wait or the sender ends. `Ready(Ok)` means that it used up its turn.
+    #[inline]
+    pub(super) fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        path: Path<'_>,
+        buffers: &mut Buffers,
+    ) -> Poll<Result<(), Fault>> {
+        let mut moved = 0;
+        while moved < TURN_BYTES {
+            while self.is_holding() {
+                let mut readiness = ready!(path.to.poll_writable(cx)).map_err(Fault::Receiver)?;
+                if !self
+                    .write_held(path, &mut buffers.pipes)
+                    .map_err(Fault::Receiver)?
+                {
+                    readiness.clear_ready();
+                }
+            }
+            if self.ended {
+                return Poll::Pending;
+            }
+            let mut readiness = ready!(path.from.poll_readable(cx)).map_err(Fault::Sender)?;
+            let spliced = if self.bulky {
+                self.splice(path, &mut buffers.pipes)?
+            } else {
+                None
+            };
+            let read = match spliced {
+                Some(read) => read,
+                None => self.copy(
+                    path,
+                    &mut buffers.scratch,
+                    readiness.ready().is_read_closed(),
+                )?,
+            };
+            if !matches!(read, Read::Moved(_)) {
+                readiness.clear_ready();
+            }
+            if let Read::Moved(length) | Read::MovedAll(length) = read {
+                moved += length;
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    #[inline]
+    fn copy(
+        &mut self,
+        path: Path<'_>,
+        scratch: &mut [u8],
+        fin_follows: bool,
+    ) -> Result<Read, Fault> {
+        let length = match path.from.receive(scratch) {
+            Ok(0) => {
+                self.ended = true;
+                return Ok(Read::Drained);
+            }
+            Ok(length) => length,
+            Err(Errno::AGAIN) => return Ok(Read::Drained),
+            Err(error) => return Err(Fault::Sender(error)),
+        };
+        let short = length < scratch.len();
+        self.bulky = length >= BULKY_BYTES;
+        let flags = if short && fin_follows {
+            os::MORE
+        } else {
+            SendFlags::empty()
+        };
+        let sent = match path.to.send(&scratch[..length], flags) {
+            Err(Errno::AGAIN) => 0,
+            sent => sent.map_err(Fault::Receiver)?,
+        };
+        self.count(sent, path);
+        if sent < length {
+            self.held = Held::Bytes {
+                bytes: scratch[sent..length].into(),
+                sent: 0,
+            };
+        }
+        Ok(if short && !path.from.may_stop_short() {
+            Read::MovedAll(length)
+        } else {
+            Read::Moved(length)
+        })
+    }
+
+    /// `None` leaves this read to `copy`.
+    fn splice(&mut self, path: Path<'_>, pipes: &mut Pool) -> Result<Option<Read>, Fault> {
+        let Some(pipe) = pipes.take() else {
+            return Ok(None);
+        };
+        let error = match os::splice(path.from.as_fd(), pipe.write.as_fd(), PIPE_BYTES) {
+            Ok(0) => None,
+            Ok(length) => {
+                self.bulky = length >= BULKY_BYTES / 4;
+                self.held = Held::Piped { pipe, length };
+                self.write_held(path, pipes).map_err(Fault::Receiver)?;
+                // Short or not, the socket may have more: a pipe fills by pieces, not by bytes.
+                return Ok(Some(Read::Moved(length)));
+            }
+            Err(error) => Some(error),
+        };
+        pipes.give_back(pipe);
+        match error {
+            // The pipe was empty, so it is the socket that has nothing.
+            Some(Errno::AGAIN) if !path.from.may_stop_short() => Ok(Some(Read::Drained)),
+            // At an urgent byte, splice reports the end or no data. Only a plain read gets past it.
+            None | Some(Errno::AGAIN) => Ok(None),
+            Some(Errno::NOSYS | Errno::INVAL | Errno::PERM | Errno::NOMEM) => {
+                pipes.rest();
+                Ok(None)
+            }
+            Some(error) => Err(Fault::Sender(error)),
+        }
+    }
+
+    /// Writes until nothing is held, which it reports, or until the receiver has no room.
+    fn write_held(&mut self, path: Path<'_>, pipes: &mut Pool) -> Result<bool, Errno> {
+        while self.is_holding() {
+            match self.write_once(path, pipes) {
+                Err(Errno::AGAIN) => return Ok(false),
+                written => written?,
+            }
+        }
+        Ok(true)
+    }
+
+    /// Writes at least one of the held bytes.
+    pub(super) fn write_once(&mut self, path: Path<'_>, pipes: &mut Pool) -> Result<(), Errno> {
+        let (written, left) = match &mut self.held {
+            Held::Nothing => return Ok(()),
+            Held::Bytes { bytes, sent } => {
+                let written = path.to.send(&bytes[*sent..], SendFlags::empty())?;
+                *sent += written;
+                (written, bytes.len() - *sent)
+            }
+            Held::Piped { pipe, length } => {
+                let written = os::splice(pipe.read.as_fd(), path.to.as_fd(), *length)?;
+                *length -= written;
+                (written, *length)
+            }
+        };
+        let header = written.min(self.preamble.into());
+        self.preamble -= header as u8;
+        self.count(written - header, path);
+        if left == 0
+            && let Held::Piped { pipe, .. } = std::mem::take(&mut self.held)
+        {
+            pipes.give_back(pipe);
+        }
+        if written == 0 { Err(Errno::IO) } else { Ok(()) }
+    }
+
+    /// Ends a flow whose receiver is gone. A pipe with bytes in it is closed, not pooled.
+    pub(super) fn abandon(&mut self) {
+        self.held = Held::Nothing;
+    }
+
+    #[inline]
+    fn count(&mut self, length: usize, path: Path<'_>) {
+        self.delivered += length as u64;
+        path.total.add(length as u64);
+    }
+}

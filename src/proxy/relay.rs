@@ -1,0 +1,316 @@
+//! Two flows between a client and its backend, and how they end.
+
+use std::os::fd::AsFd;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use rustix::io::Errno;
+use serde::{Deserialize, Serialize};
+
+use super::flow::{Buffers, Fault, Flow, Path};
+use crate::config::Timeouts;
+use crate::routing::{CloseReason, Lease};
+use crate::sys::{Socket, net, os};
+
+/// Most connections are gone by then, and are spared the eight calls that set keepalive up.
+const KEEPALIVE_DELAY: Duration = Duration::from_secs(1);
+/// After one side fails, how long the other may go without taking what is still owed to it.
+const SALVAGE_PATIENCE: Duration = Duration::from_secs(5);
+/// No event tells when the peer has acknowledged everything, so it is polled.
+const SALVAGE_POLL: Duration = Duration::from_millis(10);
+
+pub(super) struct Relay {
+    pub backend: Socket,
+    pub lease: Lease,
+    pub up: Flow,
+    pub down: Flow,
+    pub failure: Option<Failure>,
+    idle: Option<Duration>,
+    half_closed: Option<Duration>,
+    /// Until it is switched on.
+    keepalive: Option<Duration>,
+    /// When bytes last moved. Kept up only while some time-out depends on it.
+    active: Instant,
+    /// When the alarm last rang, and the bytes that the kernel then had yet to deliver.
+    checked: (Instant, u32),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Failure {
+    ClientReset,
+    ClientLost,
+    BackendReset,
+    BackendLost,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Side {
+    Client,
+    Backend,
+}
+
+impl Relay {
+    pub(super) fn new(
+        backend: Socket,
+        lease: Lease,
+        up: Flow,
+        timeouts: &Timeouts,
+        now: Instant,
+    ) -> Self {
+        Self {
+            backend,
+            lease,
+            up,
+            down: Flow::default(),
+            failure: None,
+            idle: timeouts.idle,
+            half_closed: timeouts.half_closed,
+            keepalive: Some(timeouts.keepalive),
+            active: now,
+            checked: (now, 0),
+        }
+    }
+
+    /// `Ready(Ok)` asks to be polled again once other connections have had a turn.
+    #[inline]
+    pub(super) fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        client: &Socket,
+        buffers: &mut Buffers,
+    ) -> Poll<Result<(), CloseReason>> {
+        let before = self.progress();
+        let outcome = match self.failure {
+            None => match self.forward(cx, client, buffers) {
+                Ok(outcome) => outcome,
+                Err((side, error)) => {
+                    let failure = self.fail(side, error, client)?;
+                    self.salvage(cx, failure, client, buffers)
+                }
+            },
+            Some(failure) => self.salvage(cx, failure, client, buffers),
+        };
+        if outcome != Poll::Ready(Err(CloseReason::Done))
+            && self.patience().is_some()
+            && self.progress() != before
+        {
+            self.active = Instant::now();
+        }
+        outcome
+    }
+
+    #[inline]
+    fn forward(
+        &mut self,
+        cx: &mut Context<'_>,
+        client: &Socket,
+        buffers: &mut Buffers,
+    ) -> Result<Poll<Result<(), CloseReason>>, (Side, Errno)> {
+        let (up_path, down_path) = paths(client, &self.backend, &self.lease);
+        let had_ended = (self.up.ended, self.down.ended);
+        let up = self
+            .up
+            .poll(cx, up_path, buffers)
+            .map_err(|fault| Side::Client.blame(fault))?;
+        let down = self
+            .down
+            .poll(cx, down_path, buffers)
+            .map_err(|fault| Side::Backend.blame(fault));
+        // Closing sends the last FIN, so it needs no shutdown of its own.
+        if self.up.ended && self.down.ended {
+            return Ok(Poll::Ready(Err(CloseReason::Done)));
+        }
+        let down = down?;
+        let flows = [
+            (Side::Client, &self.up, &self.down, up_path, had_ended.0),
+            (Side::Backend, &self.down, &self.up, down_path, had_ended.1),
+        ];
+        for (sender, flow, opposite, path, had_ended) in flows {
+            if flow.ended && !had_ended {
+                net::finish_writing(path.to.as_fd())
+                    .map_err(|error| sender.blame(Fault::Receiver(error)))?;
+            }
+            // Neither a read nor a write is waiting on this socket, so nothing else would notice it fail.
+            if (flow.ended || flow.is_holding())
+                && !opposite.is_holding()
+                && let Poll::Ready(error) = path.from.poll_failure(cx)
+            {
+                return Err((sender, error));
+            }
+        }
+        Ok(if up.is_ready() || down.is_ready() {
+            Poll::Ready(Ok(()))
+        } else {
+            Poll::Pending
+        })
+    }
+
+    #[cold]
+    fn fail(&mut self, side: Side, error: Errno, client: &Socket) -> Result<Failure, CloseReason> {
+        if net::is_local_fault(error) {
+            return Err(CloseReason::LocalFault);
+        }
+        let reset = matches!(error, Errno::CONNRESET | Errno::PIPE | Errno::NOTCONN);
+        let (failure, survivor, unwanted) = match (side, reset) {
+            (Side::Client, true) => (Failure::ClientReset, &self.backend, &mut self.down),
+            (Side::Client, false) => (Failure::ClientLost, &self.backend, &mut self.down),
+            (Side::Backend, true) => (Failure::BackendReset, client, &mut self.up),
+            (Side::Backend, false) => (Failure::BackendLost, client, &mut self.up),
+        };
+        unwanted.abandon();
+        net::push(survivor.as_fd());
+        self.active = Instant::now();
+        self.checked = (self.active, 0);
+        Ok(*self.failure.insert(failure))
+    }
+
+    /// Delivers what the failed side had sent before passing its reset on, which discards all that is
+    /// unsent. The survivor's own bytes are thrown away, since it may not read until it can write.
+    #[cold]
+    fn salvage(
+        &mut self,
+        cx: &mut Context<'_>,
+        failure: Failure,
+        client: &Socket,
+        buffers: &mut Buffers,
+    ) -> Poll<Result<(), CloseReason>> {
+        let (up_path, down_path) = paths(client, &self.backend, &self.lease);
+        let (owed, unwanted, path) = match failure {
+            Failure::ClientReset | Failure::ClientLost => (&mut self.up, &mut self.down, up_path),
+            Failure::BackendReset | Failure::BackendLost => {
+                (&mut self.down, &mut self.up, down_path)
+            }
+        };
+        let over = Poll::Ready(Err(failure.into()));
+        match owed.poll(cx, path, buffers) {
+            Poll::Ready(Ok(())) => return Poll::Ready(Ok(())),
+            Poll::Ready(Err(Fault::Receiver(_))) => return over,
+            Poll::Ready(Err(Fault::Sender(_))) => owed.ended = true,
+            Poll::Pending => {}
+        }
+        if owed.ended && os::unacknowledged(path.to.as_fd()) == 0 {
+            return over;
+        }
+        if !unwanted.ended
+            && let Poll::Ready(readiness) = path.to.poll_readable(cx)
+        {
+            let Ok(mut readiness) = readiness else {
+                return over;
+            };
+            match path.to.receive(&mut buffers.scratch) {
+                Ok(length) => unwanted.ended = length == 0,
+                Err(Errno::AGAIN) => readiness.clear_ready(),
+                Err(_) => return over,
+            }
+            return Poll::Ready(Ok(()));
+        }
+        Poll::Pending
+    }
+
+    #[inline]
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        let chore = match self.failure {
+            Some(_) => Some(SALVAGE_POLL),
+            None => self.keepalive.map(|_| KEEPALIVE_DELAY),
+        };
+        let chore = chore.map(|delay| self.checked.0 + delay);
+        let silence = self.patience().map(|(limit, _)| self.active + limit);
+        chore.into_iter().chain(silence).min()
+    }
+
+    pub(super) fn on_alarm(&mut self, client: &Socket, now: Instant) -> Result<(), CloseReason> {
+        let sockets = [client.as_fd(), self.backend.as_fd()];
+        if let Some(idle) = self.keepalive.take() {
+            sockets
+                .into_iter()
+                .for_each(|socket| net::keep_alive(socket, idle));
+        }
+        let (_, queued_before) = self.checked;
+        self.checked.0 = now;
+        let Some((_, reason)) = self
+            .patience()
+            .filter(|(limit, _)| now >= self.active + *limit)
+        else {
+            return Ok(());
+        };
+        // A slow reader can drain the kernel's buffer for minutes without waking us. That is not silence.
+        self.checked.1 = sockets
+            .into_iter()
+            .map(os::unacknowledged)
+            .fold(0, u32::saturating_add);
+        if self.checked.1 == queued_before {
+            return Err(reason);
+        }
+        self.active = now;
+        Ok(())
+    }
+
+    /// How long the relay may be silent, and why it is closed after that.
+    #[inline]
+    fn patience(&self) -> Option<(Duration, CloseReason)> {
+        if let Some(failure) = self.failure {
+            return Some((SALVAGE_PATIENCE, failure.into()));
+        }
+        let half_closed = self
+            .half_closed
+            .filter(|_| self.up.ended || self.down.ended);
+        match (self.idle, half_closed) {
+            (Some(idle), other) if other.is_none_or(|other| idle < other) => {
+                Some((idle, CloseReason::IdleTimeout))
+            }
+            _ => half_closed.map(|limit| (limit, CloseReason::HalfClosedTimeout)),
+        }
+    }
+
+    #[inline]
+    fn progress(&self) -> u64 {
+        self.up.delivered
+            + self.down.delivered
+            + u64::from(self.up.ended)
+            + u64::from(self.down.ended)
+    }
+}
+
+/// The way to the backend, and the way back.
+#[inline]
+pub(super) fn paths<'a>(
+    client: &'a Socket,
+    backend: &'a Socket,
+    lease: &'a Lease,
+) -> (Path<'a>, Path<'a>) {
+    (
+        Path {
+            from: client,
+            to: backend,
+            total: &lease.stats.bytes_to_backend,
+        },
+        Path {
+            from: backend,
+            to: client,
+            total: &lease.stats.bytes_from_backend,
+        },
+    )
+}
+
+impl Side {
+    /// The side at fault, in a flow that this side sends.
+    fn blame(self, fault: Fault) -> (Self, Errno) {
+        match (fault, self) {
+            (Fault::Sender(error), sender) => (sender, error),
+            (Fault::Receiver(error), Self::Client) => (Self::Backend, error),
+            (Fault::Receiver(error), Self::Backend) => (Self::Client, error),
+        }
+    }
+}
+
+impl From<Failure> for CloseReason {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::ClientReset => Self::ClientReset,
+            Failure::ClientLost => Self::ClientLost,
+            Failure::BackendReset => Self::BackendReset,
+            Failure::BackendLost => Self::BackendLost,
+        }
+    }
+}
