@@ -3,10 +3,13 @@
 mod backend;
 mod check;
 mod compare;
+mod demo;
 mod generate;
 mod import;
 mod locate;
 mod plan;
+mod run;
+mod status;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -27,6 +30,10 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Serve the services in a file, or one given by flags
+    Run(run::Args),
+    /// Try it: backends, clients, the proxy and a file to edit
+    Demo(demo::Args),
     /// Validate a file, with no network use
     Check(check::Args),
     /// Print the backend of each client
@@ -39,6 +46,8 @@ enum Command {
     Import(import::Args),
     /// Edit the backends in a file
     Backend(backend::Args),
+    /// Show the running proxy's state
+    Status(status::Args),
     #[command(flatten)]
     Generate(generate::Command),
 }
@@ -46,6 +55,9 @@ enum Command {
 /// Runs the command named by the process's arguments.
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
+        Command::Run(args) => run::run(args),
+        Command::Demo(args) => demo::run(args),
+        Command::Status(args) => status::run(args),
         Command::Check(args) => check::run(args),
         Command::Locate(args) => locate::run(args),
         Command::Plan(args) => plan::run(args),

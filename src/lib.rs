@@ -4,8 +4,14 @@
 
 pub mod placement;
 
+mod admin;
 mod cli;
 mod config;
+mod control;
+mod logging;
+mod proxy;
+mod routing;
+mod sys;
 
 #[doc(hidden)]
 pub use cli::main;

@@ -1,0 +1,295 @@
+//! The new process's side. It reads and writes none of the sockets that it is given until it has confirmed.
+
+use std::io::{self, ErrorKind};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::format::{Hello, KeptClient, Message, Role, ServiceOffer, State, VERSION};
+use super::wire::{self, Frame, Wire};
+use crate::control::board::Board;
+use crate::control::dns::Answers;
+use crate::control::listeners::{Bound, Control, Sockets};
+use crate::control::registry::{Build, Entry, Registry};
+use crate::proxy::Connection;
+use crate::proxy::transfer::Unpacker;
+use crate::routing::{Counters, IdleClient, Service};
+use crate::sys::descriptors;
+
+/// Long enough for the old process to give up on another taker that came first and hung.
+const TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_TRIES: usize = 16;
+
+/// The old process's state, to which the new file is then applied like any edit.
+#[derive(Default)]
+pub(in crate::control) struct Inheritance {
+    pub registry: Registry,
+    pub sockets: Sockets,
+    pub answers: Answers,
+}
+
+pub(in crate::control) struct Taker {
+    wire: Wire,
+    pid: u32,
+    /// In the order of the offer.
+    services: Vec<Arc<Service>>,
+}
+
+pub(in crate::control) struct Taken {
+    pub pid: u32,
+    pub connections: usize,
+    pub pause: Duration,
+}
+
+/// Gets all that can be had while the old process still serves. `None` if no process is there.
+pub(in crate::control) fn ask(
+    path: &Path,
+    own_descriptors: usize,
+) -> Result<Option<(Taker, Inheritance)>> {
+    for _ in 0..MAX_TRIES {
+        let stream = match UnixStream::connect(path) {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::NotFound | ErrorKind::ConnectionRefused
+                ) =>
+            {
+                return Ok(None);
+            }
+            stream => stream.with_context(|| path.display().to_string())?,
+        };
+        stream.set_nonblocking(true)?;
+        let mut wire = super::open(stream.try_into()?, TIMEOUT)?;
+        let hello = Message::Hello(Hello {
+            versions: vec![VERSION],
+            pid: std::process::id(),
+        });
+        match wire
+            .send(&hello)
+            .and_then(|()| wire.receive())
+            .map(|frame| frame.message)
+        {
+            Ok(Message::Version { version: VERSION }) => {
+                return receive_offer(wire, path, own_descriptors).map(Some);
+            }
+            Ok(Message::Version { version }) => {
+                return Err(wire.refuse(format!(
+                    "handover version {version} is unknown to the new process"
+                )));
+            }
+            Ok(_) => bail!("the running process did not say its handover version"),
+            // It gave way to another process, which now has the socket.
+            Err(error) if wire::is_hang_up(&error) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    bail!(
+        "the process at {} hung up {MAX_TRIES} times",
+        path.display()
+    )
+}
+
+pub(super) fn receive_offer(
+    mut wire: Wire,
+    path: &Path,
+    own_descriptors: usize,
+) -> Result<(Taker, Inheritance)> {
+    let Message::Offer(offer) = wire.receive()?.message else {
+        bail!("the running process made no offer")
+    };
+    let (needed, limit) = (
+        offer.descriptors.saturating_add(own_descriptors),
+        descriptors::limit(),
+    );
+    if needed > limit {
+        return Err(wire.refuse(format!("the new process needs {needed} descriptors and may open {limit}; raise its limit (ulimit -n)")));
+    }
+    descriptors::make_room(needed.saturating_mul(2));
+    let mut registry = Registry {
+        services: offer.services.into_iter().map(restore).collect(),
+    };
+    let mut sockets = Sockets::default();
+    loop {
+        let Frame {
+            message,
+            descriptors,
+            ..
+        } = wire.receive()?;
+        match message {
+            Message::Listeners(roles) => {
+                ensure!(
+                    roles.len() == descriptors.len(),
+                    "listeners came without their descriptors"
+                );
+                for (role, socket) in roles.into_iter().zip(descriptors.into_iter().map(Arc::new)) {
+                    match role {
+                        Role::Proxy(address) => sockets.proxy.push(Bound { address, socket }),
+                        Role::Admin(address) => sockets.admin = Some(Bound { address, socket }),
+                        Role::Control {} => {
+                            sockets.control = Some(Control {
+                                path: path.to_owned(),
+                                socket,
+                            })
+                        }
+                    }
+                }
+            }
+            Message::Kept { service, clients } => keep(
+                registry
+                    .services
+                    .get_mut(service)
+                    .context(UNKNOWN_SERVICE)?,
+                clients,
+            ),
+            Message::Offered {} => break,
+            _ => bail!(OUT_OF_TURN),
+        }
+    }
+    let services = registry
+        .services
+        .iter()
+        .map(|entry| Arc::clone(&entry.service))
+        .collect();
+    Ok((
+        Taker {
+            wire,
+            pid: offer.pid,
+            services,
+        },
+        Inheritance {
+            registry,
+            sockets,
+            answers: offer.dns,
+        },
+    ))
+}
+
+const UNKNOWN_SERVICE: &str = "a message names a service that was not offered";
+const OUT_OF_TURN: &str = "the running process sent a message out of turn";
+
+impl Taker {
+    /// Has the old process stop, takes its connections, and starts the workers on them.
+    pub(in crate::control) fn finish(mut self, build: &mut Build, board: &Board) -> Result<Taken> {
+        self.wire.send(&Message::Ready {})?;
+        let mut stopped = None;
+        let (connections, state) = self.receive_connections(build, &mut stopped)?;
+        board.totals.import(&state.counters);
+        board.state().events = state.events.into();
+        let count = connections.len();
+        let confirm = || {
+            self.wire
+                .send(&Message::Confirm {})
+                .map_err(io::Error::other)
+        };
+        board
+            .crew
+            .inherit(&build.snapshot, connections.into_iter(), confirm)?;
+        Ok(Taken {
+            pid: self.pid,
+            connections: count,
+            pause: stopped.map_or(Duration::ZERO, |at: Instant| at.elapsed()),
+        })
+    }
+
+    #[expect(
+        clippy::vec_box,
+        reason = "each box moves into a worker's slot as it is"
+    )]
+    pub(super) fn receive_connections(
+        &mut self,
+        build: &mut Build,
+        stopped: &mut Option<Instant>,
+    ) -> Result<(Vec<Box<Connection>>, State)> {
+        let Build { registry, snapshot } = build;
+        let mut entries: Vec<_> = registry.services.iter_mut().map(Some).collect();
+        let mut services = Vec::new();
+        for service in &self.services {
+            let entry = entries
+                .iter_mut()
+                .find_map(|entry| entry.take_if(|entry| entry.service.id == service.id))
+                .context(UNKNOWN_SERVICE)?;
+            let route = snapshot
+                .route_of(service)
+                .cloned()
+                .map_or_else(|| entry.dead_end().map(Arc::new), Ok)?;
+            services.push((entry, route));
+        }
+        let mut connections = Vec::new();
+        loop {
+            let Frame {
+                message,
+                bytes,
+                descriptors,
+            } = self.wire.receive()?;
+            let now = Instant::now();
+            stopped.get_or_insert(now);
+            match message {
+                Message::Connections(records) => {
+                    let mut unpacker = Unpacker {
+                        descriptors: descriptors.into_iter(),
+                        bytes: &bytes,
+                    };
+                    for record in records {
+                        let (entry, route) =
+                            services.get_mut(record.service).context(UNKNOWN_SERVICE)?;
+                        connections.push(unpacker.unpack(
+                            record,
+                            route,
+                            |name| Arc::clone(&entry.backend(name, now).backend),
+                            now,
+                        )?);
+                    }
+                    unpacker.finish()?;
+                }
+                Message::Kept { service, clients } => keep(
+                    services.get_mut(service).context(UNKNOWN_SERVICE)?.0,
+                    clients,
+                ),
+                Message::State(mut state) => {
+                    for ((entry, _), service) in services.iter_mut().zip(state.services.drain(..)) {
+                        entry.service.stats.import(&service.counters);
+                        for record in service.backends {
+                            let backend = &entry.backend(&record.name, now).backend;
+                            backend.stats.import(&record.counters);
+                            backend.restore_health(record.health, now);
+                        }
+                    }
+                    return Ok((connections, state));
+                }
+                _ => bail!(OUT_OF_TURN),
+            }
+        }
+    }
+}
+
+fn restore(offer: ServiceOffer) -> Entry {
+    let now = Instant::now();
+    let mut entry = Entry {
+        listen: offer.listen,
+        drain_timeout: offer.drain_timeout_ms.map(Duration::from_millis),
+        removed: offer.removed_ms.map(|age| age.before(now)),
+        ..Entry::new(Service::new(&offer.name))
+    };
+    for backend in offer.backends {
+        let known = entry.backend(&backend.name, now);
+        known.addresses = backend.addresses.into();
+        known.offered = backend.offered;
+        known.removed = backend.removed_ms.map(|age| age.before(now));
+    }
+    entry
+}
+
+fn keep(entry: &mut Entry, clients: Vec<KeptClient>) {
+    let now = Instant::now();
+    for KeptClient(client, name, idle) in clients {
+        let backend = Arc::clone(&entry.backend(&name, now).backend);
+        entry.service.remember(&IdleClient {
+            client,
+            backend,
+            since: idle.before(now),
+        });
+    }
+}

@@ -1,0 +1,158 @@
+//! The sockets that the process listens on. One that is still wanted is never closed and reopened.
+
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow, bail};
+
+use crate::config::Config;
+use crate::proxy::Listener;
+use crate::routing::Snapshot;
+use crate::sys::net;
+
+#[derive(Clone, Default)]
+pub(super) struct Sockets {
+    pub proxy: Vec<Bound>,
+    pub admin: Option<Bound>,
+    pub control: Option<Control>,
+}
+
+#[derive(Clone)]
+pub(super) struct Bound {
+    pub address: SocketAddr,
+    pub socket: Arc<OwnedFd>,
+}
+
+#[derive(Clone)]
+pub(super) struct Control {
+    pub path: PathBuf,
+    pub socket: Arc<OwnedFd>,
+}
+
+impl Sockets {
+    /// The sockets that `config` needs: these where they fit, and new ones. These are left as they are.
+    pub(super) fn rebind(&self, config: &Config) -> Result<Self> {
+        let mut proxy = Vec::new();
+        for service in &config.services {
+            for &address in &service.listen {
+                proxy.push(self.bind(address).with_context(|| {
+                    format!("service {:?} cannot listen on {address}", service.name)
+                })?);
+            }
+            if let Some(foreign) = service
+                .source_addresses
+                .iter()
+                .find(|&&source| !net::is_own(source))
+            {
+                bail!(
+                    "service {:?} has {foreign} in source_addresses, but it is not an address of this machine",
+                    service.name
+                );
+            }
+        }
+        let admin = config.server.admin.map(|address| {
+            self.bind(address)
+                .with_context(|| format!("the admin server cannot listen on {address}"))
+        });
+        let admin = admin.transpose()?;
+        let control = match (&self.control, &config.server.control_socket) {
+            (_, None) => None,
+            // A process that takes over has reached this socket by its own `control_socket`.
+            (Some(control), Some(_)) => Some(control.clone()),
+            (None, Some(path)) => Some(Control::bind(path).with_context(|| {
+                format!("cannot listen on the control socket {}", path.display())
+            })?),
+        };
+        Ok(Self {
+            proxy,
+            admin,
+            control,
+        })
+    }
+
+    fn bind(&self, address: SocketAddr) -> Result<Bound> {
+        let same_port = self
+            .proxy
+            .iter()
+            .chain(&self.admin)
+            .filter(|bound| bound.address.port() == address.port());
+        if let Some(bound) = same_port.clone().find(|bound| bound.address == address) {
+            return Ok(bound.clone());
+        }
+        let replaced: Vec<_> = same_port.map(|bound| bound.socket.as_fd()).collect();
+        let socket = net::listen(address, &[]).or_else(|error| match error.kind() {
+            ErrorKind::AddrInUse if !replaced.is_empty() => net::listen(address, &replaced),
+            _ => Err(error),
+        });
+        let remedy = |error: io::Error| match error.kind() {
+            ErrorKind::AddrInUse => anyhow!(
+                "{error}: another process has this port; to replace a running Ringway, use --takeover"
+            ),
+            ErrorKind::PermissionDenied => {
+                anyhow!("{error}: ports below 1024 need CAP_NET_BIND_SERVICE")
+            }
+            ErrorKind::AddrNotAvailable => anyhow!("{error}: this machine has no such address"),
+            _ => error.into(),
+        };
+        Ok(Bound {
+            address,
+            socket: Arc::new(socket.map_err(remedy)?),
+        })
+    }
+
+    /// Pairs each socket with its route. `snapshot` must come from the same configuration.
+    pub(super) fn listeners(&self, snapshot: &Snapshot) -> Vec<Listener> {
+        let routes = snapshot
+            .routes
+            .iter()
+            .flat_map(|route| std::iter::repeat_n(route, route.config.listen.len()));
+        let pair = |(bound, route): (&Bound, _)| Listener {
+            socket: Arc::clone(&bound.socket),
+            route: Arc::clone(route),
+        };
+        self.proxy.iter().zip(routes).map(pair).collect()
+    }
+
+    pub(super) fn remove_control_file(&self) {
+        if let Some(control) = &self.control {
+            let _ = std::fs::remove_file(&control.path);
+        }
+    }
+}
+
+impl Control {
+    fn bind(path: &Path) -> Result<Self> {
+        if let Ok(metadata) = path.symlink_metadata() {
+            if !metadata.file_type().is_socket() {
+                bail!("something else is there; move it, or choose another path");
+            }
+            match UnixStream::connect(path) {
+                Ok(_) => bail!("a running Ringway has it; to replace that process, use --takeover"),
+                Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
+                    std::fs::remove_file(path)?
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+        let socket = socket2::Socket::new(socket2::Domain::UNIX, socket2::Type::STREAM, None)?;
+        socket.bind(&socket2::SockAddr::unix(path)?)?;
+        // Nobody can connect before `listen`, so there is no moment at which others could.
+        std::fs::set_permissions(path, PermissionsExt::from_mode(0o600))?;
+        socket.listen(16)?;
+        Ok(Self {
+            path: path.to_owned(),
+            socket: Arc::new(socket.into()),
+        })
+    }
+
+    pub(super) fn acceptor(&self) -> io::Result<tokio::net::UnixListener> {
+        let listener = UnixListener::from(self.socket.try_clone()?);
+        listener.set_nonblocking(true)?;
+        listener.try_into()
+    }
+}

@@ -1,0 +1,283 @@
+//! Which services and backends are the same ones from edit to edit, and which are on their way out.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+
+use super::dns::Answers;
+use super::members::{self, Resolved};
+use crate::config::{self, Config, MAX_POINTS};
+use crate::placement::Placement;
+use crate::routing::{Backend, HealthRecord, Member, Route, Service, Snapshot};
+
+/// How long something removed and unused is remembered, for connections that were on their way to it.
+const LINGER: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Default)]
+pub(super) struct Registry {
+    pub services: Vec<Entry>,
+}
+
+#[derive(Clone)]
+pub(super) struct Entry {
+    pub service: Arc<Service>,
+    pub listen: Vec<SocketAddr>,
+    pub drain_timeout: Option<Duration>,
+    pub removed: Option<Instant>,
+    pub backends: HashMap<String, Known>,
+}
+
+#[derive(Clone)]
+pub(super) struct Known {
+    pub backend: Arc<Backend>,
+    pub addresses: Arc<[SocketAddr]>,
+    /// Whether it takes new clients when it is up.
+    pub offered: bool,
+    pub removed: Option<Instant>,
+}
+
+/// The next state. Making it changes nothing that is in use.
+pub(super) struct Build {
+    /// Its first entries are the snapshot's routes, in order.
+    pub registry: Registry,
+    pub snapshot: Arc<Snapshot>,
+}
+
+impl Registry {
+    pub(super) fn build(
+        &self,
+        config: &Config,
+        answers: &Answers,
+        running: &Snapshot,
+        now: Instant,
+    ) -> Result<Build> {
+        let mut former: Vec<_> = self.services.iter().cloned().map(Some).collect();
+        let mut entries: Vec<_> = config.services.iter().map(|_| None).collect();
+        // A service is known by its name or, when that has changed, by a listener.
+        let tests: [fn(&Entry, &config::Service) -> bool; 2] = [
+            |entry, service| **entry.service.name.load() == service.name,
+            |entry, service| {
+                entry.removed.is_none()
+                    && entry
+                        .listen
+                        .iter()
+                        .any(|address| service.listen.contains(address))
+            },
+        ];
+        for is_same in tests {
+            for (entry, service) in entries
+                .iter_mut()
+                .zip(&config.services)
+                .filter(|(entry, _)| entry.is_none())
+            {
+                *entry = former
+                    .iter_mut()
+                    .find_map(|old| old.take_if(|old| is_same(old, service)));
+            }
+        }
+
+        let (mut services, mut routes, mut points) = (Vec::new(), Vec::new(), 0);
+        for ((entry, service), resolved) in entries
+            .into_iter()
+            .zip(&config.services)
+            .zip(members::resolve(config, answers))
+        {
+            let mut entry = entry.unwrap_or_else(|| Entry::new(Service::new(&service.name)));
+            let list: Vec<_> = resolved
+                .iter()
+                .map(|backend| backend.config.to_placement())
+                .collect();
+            points += service.ring.count_points(&list);
+            ensure!(
+                points <= MAX_POINTS,
+                "with its discovered backends, service {:?} takes the total past {MAX_POINTS} points",
+                service.name
+            );
+            let unchanged = running
+                .route_of(&entry.service)
+                .map(|route| &route.placement);
+            let placement = match unchanged
+                .filter(|old| *old.settings() == service.ring && old.backends() == list)
+            {
+                Some(placement) => Arc::clone(placement),
+                None => Arc::new(
+                    Placement::new(&service.ring, list)
+                        .with_context(|| format!("service {:?}", service.name))?,
+                ),
+            };
+            routes.push(Arc::new(entry.update(service, resolved, placement, now)));
+            services.push(entry);
+        }
+        for mut gone in former.into_iter().flatten() {
+            gone.removed.get_or_insert(now);
+            gone.backends
+                .values_mut()
+                .for_each(|known| known.retire(now));
+            services.push(gone);
+        }
+        Ok(Build {
+            registry: Self { services },
+            snapshot: Arc::new(Snapshot {
+                routes,
+                log_connections: config.log.connections,
+            }),
+        })
+    }
+
+    /// Makes the changes to shared state that `build` had to leave, just before `snapshot` is published.
+    pub(super) fn prepare_for(&self, snapshot: &Snapshot, now: Instant) {
+        for route in &snapshot.routes {
+            route
+                .service
+                .name
+                .store(Arc::new(route.config.name.clone()));
+            let Some(before) = self.entry(&route.service) else {
+                continue;
+            };
+            for member in &route.members {
+                let known = before
+                    .backends
+                    .get(&member.config.name)
+                    .filter(|known| known.removed.is_none());
+                let was_usable = known.is_some_and(|known| known.offered && known.backend.is_up());
+                // At new addresses it is another machine, and the old one's faults are not its own.
+                if known.is_none_or(|known| {
+                    !known
+                        .addresses
+                        .iter()
+                        .any(|old| member.addresses.contains(old))
+                }) {
+                    member.backend.restore_health(HealthRecord::default(), now);
+                }
+                if member.is_usable() && !was_usable {
+                    member
+                        .backend
+                        .health(|health| health.begin_slow_start(&route.config.health, now));
+                }
+            }
+            route.note_health();
+        }
+    }
+
+    pub(super) fn entry(&self, service: &Service) -> Option<&Entry> {
+        self.services
+            .iter()
+            .find(|entry| entry.service.id == service.id)
+    }
+
+    /// Removed backends that still have connections, each with the time at which those must close.
+    pub(super) fn drain_deadlines(&self) -> impl Iterator<Item = (&Arc<Backend>, Instant)> {
+        let limited = self
+            .services
+            .iter()
+            .filter_map(|entry| Some((entry, entry.drain_timeout?)));
+        limited.flat_map(|(entry, timeout)| {
+            let removed = entry
+                .backends
+                .values()
+                .filter_map(move |known| Some((&known.backend, known.removed? + timeout)));
+            removed.filter(|(backend, _)| backend.stats.open.get() > 0)
+        })
+    }
+
+    pub(super) fn forget_unused(&mut self, now: Instant) {
+        let is_gone = |removed: Option<Instant>, open: &crate::routing::Counter| {
+            removed.is_some_and(|at| now >= at + LINGER && open.get() == 0)
+        };
+        self.services
+            .retain(|entry| !is_gone(entry.removed, &entry.service.stats.open));
+        for entry in &mut self.services {
+            entry
+                .backends
+                .retain(|_, known| !is_gone(known.removed, &known.backend.stats.open));
+        }
+    }
+}
+
+impl Entry {
+    pub(super) fn new(service: Arc<Service>) -> Self {
+        Self {
+            service,
+            listen: Vec::new(),
+            drain_timeout: None,
+            removed: None,
+            backends: HashMap::new(),
+        }
+    }
+
+    /// The backend of this name. One that is not known starts out as removed.
+    pub(super) fn backend(&mut self, name: &str, now: Instant) -> &mut Known {
+        self.backends
+            .entry(name.to_owned())
+            .or_insert_with(|| Known {
+                backend: Backend::new(name),
+                addresses: Arc::default(),
+                offered: false,
+                removed: Some(now),
+            })
+    }
+
+    fn update(
+        &mut self,
+        config: &config::Service,
+        resolved: Vec<Resolved>,
+        placement: Arc<Placement>,
+        now: Instant,
+    ) -> Route {
+        (self.listen, self.drain_timeout, self.removed) =
+            (config.listen.clone(), config.drain_timeout, None);
+        self.backends
+            .values_mut()
+            .for_each(|known| known.retire(now));
+        let join = |Resolved { config, addresses }| {
+            let known = self.backend(&config.name, now);
+            let member = Member {
+                config,
+                addresses: addresses.into(),
+                backend: Arc::clone(&known.backend),
+            };
+            (known.addresses, known.offered, known.removed) =
+                (Arc::clone(&member.addresses), member.is_offered(), None);
+            member
+        };
+        let members = resolved.into_iter().map(join).collect();
+        let removed = self
+            .backends
+            .values()
+            .filter(|known| known.removed.is_some());
+        let mut removed: Vec<_> = removed.map(|known| Arc::clone(&known.backend)).collect();
+        removed.sort_by(|one, other| one.name.cmp(&other.name));
+        Route::new(
+            Arc::new(config.clone()),
+            Arc::clone(&self.service),
+            members,
+            removed,
+            placement,
+        )
+    }
+
+    /// A route with no backends, for connections to a service that is no longer in the file.
+    pub(super) fn dead_end(&self) -> Result<Route> {
+        let config = config::Service {
+            name: self.service.name.load().to_string(),
+            ..config::Service::default()
+        };
+        let placement = Arc::new(Placement::new(&config.ring, Vec::new())?);
+        Ok(Route::new(
+            Arc::new(config),
+            Arc::clone(&self.service),
+            Vec::new(),
+            Vec::new(),
+            placement,
+        ))
+    }
+}
+
+impl Known {
+    fn retire(&mut self, now: Instant) {
+        self.removed.get_or_insert(now);
+    }
+}

@@ -1,0 +1,179 @@
+//! Applying a change, all of it or none: whatever can fail is staged first, and committing cannot fail.
+
+use std::io::Read;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use anyhow::{Context, Result, ensure};
+
+use super::board::{EventKind, Rejection};
+use super::listeners::Sockets;
+use super::registry::Build;
+use super::watch::Save;
+use super::{Controller, diff};
+use crate::config::{self, Config};
+use crate::logging::{self, throttled};
+
+pub(super) struct Staged {
+    pub build: Build,
+    pub sockets: Sockets,
+    config: Arc<Config>,
+    admin_token: Option<String>,
+}
+
+impl Controller {
+    pub(super) async fn reload(&mut self, save: Save) {
+        let (before, old_config) = (self.board.snapshot(), Arc::clone(&self.config));
+        let digest = save.digest.clone();
+        match self.stage_save(save).await {
+            Ok(staged) => self.commit(staged).await,
+            Err(error) => return self.reject(&error, digest),
+        }
+        self.board.totals.reloads_applied.add(1);
+        {
+            let mut state = self.board.state();
+            (state.digest, state.applied_at, state.rejection) =
+                (digest.unwrap_or_default(), SystemTime::now(), None);
+        }
+        let (after, config) = (self.board.snapshot(), Arc::clone(&self.config));
+        let changes =
+            off_thread(move || Ok(diff::describe((&old_config, &before), (&config, &after))))
+                .await
+                .unwrap_or_default();
+        tracing::info!(changes, "reloaded");
+        self.board.record(EventKind::Reloaded, None, changes);
+    }
+
+    pub(super) async fn follow_dns(&mut self) {
+        let (before, config) = (self.board.snapshot(), Arc::clone(&self.config));
+        // An SRV answer may name targets that have yet to be looked up.
+        self.dns.settle(&[&config]).await;
+        match self.build(&config).await {
+            Ok(build) => self.publish(build).await,
+            Err(error) => {
+                return throttled!(
+                    error = format!("{error:#}"),
+                    "ignoring a DNS answer; the last good one stands"
+                );
+            }
+        }
+        let after = self.board.snapshot();
+        let changes = off_thread(move || Ok(diff::describe((&config, &before), (&config, &after))))
+            .await
+            .unwrap_or_default();
+        if changes != diff::NOTHING {
+            tracing::info!(changes, "DNS answers changed");
+            self.board.record(EventKind::Discovered, None, changes);
+        }
+    }
+
+    async fn stage_save(&mut self, save: Save) -> Result<Staged> {
+        let (contents, path) = (save.contents?, self.board.file.clone().unwrap_or_default());
+        let config = off_thread(move || Ok(config::parse(&contents, &path)?)).await?;
+        let (old, new) = (&self.config.server, &config.server);
+        let fixed = [
+            (
+                "workers",
+                old.workers == new.workers || new.workers == Some(self.crew.len()),
+            ),
+            ("admin", old.admin == new.admin),
+            ("control_socket", old.control_socket == new.control_socket),
+        ];
+        for (key, unchanged) in fixed {
+            ensure!(
+                unchanged,
+                "`{key}` in [server] cannot change while running: put it back, or restart (or upgrade) to apply it"
+            );
+        }
+        self.stage(Arc::new(config)).await
+    }
+
+    pub(super) async fn stage(&mut self, config: Arc<Config>) -> Result<Staged> {
+        let admin_token = config
+            .server
+            .admin_token_file
+            .as_deref()
+            .map(read_token)
+            .transpose()?;
+        self.dns.settle(&[&self.config, &config]).await;
+        let build = self.build(&config).await?;
+        let sockets = self.sockets.rebind(&config)?;
+        Ok(Staged {
+            build,
+            sockets,
+            config,
+            admin_token,
+        })
+    }
+
+    pub(super) async fn commit(&mut self, staged: Staged) {
+        self.config = staged.config;
+        self.board.state().admin_token = staged.admin_token;
+        logging::configure(&self.config.log);
+        self.sockets = staged.sockets;
+        self.dns.follow(&[&self.config]);
+        self.publish(staged.build).await;
+    }
+
+    fn reject(&mut self, error: &anyhow::Error, digest: Option<String>) {
+        self.dns.follow(&[&self.config]);
+        let diagnostic = format!("{error:#}");
+        let summary = error
+            .downcast_ref()
+            .map_or_else(|| diagnostic.clone(), config::Error::summary);
+        self.board.totals.reloads_rejected.add(1);
+        self.board.state().rejection = Some(Rejection {
+            at: SystemTime::now(),
+            digest,
+            diagnostic,
+        });
+        tracing::error!(
+            error = summary,
+            "edit rejected; the running configuration stays"
+        );
+        self.board.record(EventKind::Rejected, None, summary);
+    }
+
+    async fn build(&self, config: &Arc<Config>) -> Result<Build> {
+        let (registry, answers, running) = (
+            self.registry.clone(),
+            self.dns.answers().clone(),
+            self.board.snapshot(),
+        );
+        let config = Arc::clone(config);
+        off_thread(move || registry.build(&config, &answers, &running, Instant::now())).await
+    }
+
+    async fn publish(&mut self, Build { registry, snapshot }: Build) {
+        self.registry.prepare_for(&snapshot, Instant::now());
+        self.registry = registry;
+        self.update_capacity();
+        self.crew
+            .publish(&snapshot, &self.sockets.listeners(&snapshot))
+            .await;
+        self.probes.follow(&snapshot);
+        self.board.post(snapshot);
+        self.chores.after_publishing();
+    }
+}
+
+/// Long computations would make health probes time out.
+pub(super) async fn off_thread<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    tokio::task::spawn_blocking(work).await?
+}
+
+fn read_token(path: &Path) -> Result<String> {
+    let mut text = String::new();
+    let read = std::fs::File::open(path).and_then(|file| file.take(4096).read_to_string(&mut text));
+    read.with_context(|| format!("cannot read admin_token_file {}", path.display()))?;
+    let token = text.trim_start_matches('\u{feff}').trim();
+    ensure!(
+        !token.is_empty(),
+        "admin_token_file {} is empty",
+        path.display()
+    );
+    Ok(token.to_owned())
+}
