@@ -1,0 +1,27 @@
+//! The running proxy, driven from outside as clients, backends and operators do.
+#![allow(clippy::unwrap_used)]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod lifecycle;
+mod reload;
+mod shortage;
+mod streams;
+mod watching;
+
+use support::{Manual, Proxy};
+
+/// Probes would arrive among the connections that a test accepts by hand.
+const NO_PROBES: &str = "[service.health]\nactive = false\n";
+const LOG_CONNECTIONS: &str = "[log]\nconnections = true\n";
+
+/// A proxy that logs connections, in front of one backend that the test drives.
+fn manual(rest: &str) -> (Proxy, Manual) {
+    let backend = Manual::new();
+    let service = Proxy::service(
+        &format!("[\"{}\"]", backend.port),
+        &format!("{rest}\n{NO_PROBES}{LOG_CONNECTIONS}"),
+    );
+    (Proxy::start(&service), backend)
+}

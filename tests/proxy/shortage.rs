@@ -1,0 +1,80 @@
+//! Running out of descriptors costs waiting, and nothing else.
+
+use std::thread;
+
+use crate::streams::pair;
+use crate::support::{Pattern, Proxy, Stream, backends, entries};
+use crate::{NO_PROBES, manual};
+
+#[test]
+fn with_no_descriptor_for_a_pipe_bulk_is_copied() {
+    let (proxy, backend) = manual("");
+    let (client, server) = pair(&proxy, &backend);
+    proxy.limit_descriptors(3);
+    thread::scope(|scope| {
+        scope.spawn(|| client.send(Pattern::new(1).take(16 << 20)));
+        Pattern::new(1).check(&server.take_bytes(16 << 20));
+    });
+}
+
+#[test]
+fn clients_past_the_limit_wait_their_turn_and_no_backend_is_blamed() {
+    let all = backends("a b");
+    let proxy = Proxy::start(&Proxy::service(
+        &entries(&all),
+        "[service.health]\ninterval = \"20ms\"\ntimeout = \"10s\"\nfall = 1\n[service.timeouts]\nconnect = \"20s\"\n[server]\nworkers = 2",
+    ));
+    proxy.limit_descriptors(64);
+    // A reload makes it notice the new limit at once.
+    proxy.signal(crate::support::Signal::HUP);
+    proxy.wait_for("reloaded");
+    let waiting: Vec<_> = (0..100).map(|_| proxy.connect()).collect();
+    proxy.wait_for("not accepting");
+    for stream in waiting {
+        assert!(stream.line().is_some() && stream.echoes());
+    }
+    assert_eq!(proxy.count("backend is down"), 0);
+    assert!(proxy.count("WARN") < 15, "{}", proxy.log());
+}
+
+#[test]
+fn service_resumes_after_every_descriptor_was_gone() {
+    let all = backends("a");
+    let proxy = Proxy::start(&Proxy::service(
+        &entries(&all),
+        "[service.health]\ninterval = \"20ms\"\ntimeout = \"10s\"\nfall = 1",
+    ));
+    let (_, open) = proxy.open(0).unwrap();
+    let plenty = proxy.limit_descriptors(3);
+    let waiting = proxy.connect();
+    proxy.logged("not accepting");
+    proxy.logged("skipping a health probe");
+    assert!(open.echoes());
+    proxy.limit_descriptors(plenty);
+    assert_eq!(waiting.line().unwrap(), "a");
+    assert_eq!(proxy.count("backend is down"), 0);
+}
+
+#[test]
+fn a_client_accepted_with_the_last_descriptor_waits_for_another() {
+    let all = backends("a");
+    let rest = format!(
+        "{NO_PROBES}fall = 1\n[service.timeouts]\nconnect = \"20s\"\n[service.proxy_protocol]\naccept_from = [\"127.0.0.1\"]"
+    );
+    let proxy = Proxy::start(&Proxy::service(&entries(&all), &rest));
+    let sockets = || {
+        proxy
+            .descriptors()
+            .iter()
+            .filter(|target| target.starts_with("socket"))
+            .count()
+    };
+    let (before, client) = (sockets(), proxy.connect());
+    crate::support::eventually("it is accepted", || sockets() > before);
+    let plenty = proxy.limit_descriptors(3);
+    client.send("PROXY UNKNOWN\r\n");
+    proxy.logged("lack of local descriptors");
+    proxy.limit_descriptors(plenty);
+    assert_eq!(client.line().unwrap(), "a");
+    assert_eq!(proxy.count("backend is down"), 0);
+}
