@@ -28,22 +28,22 @@ pub(crate) struct Imported {
 pub(crate) fn nginx(bytes: &[u8], path: &Path, reach: Reach) -> Result<Imported, Error> {
     let mut session = Session::new(reach);
     let drafts = nginx::convert(bytes, path, &mut session)?;
-    Ok(finish(&drafts, session, "nginx"))
+    finish(&drafts, session, "nginx")
 }
 
 /// Converts the TCP proxies of an HAProxy configuration. `path` names it.
 pub(crate) fn haproxy(bytes: &[u8], path: &Path, reach: Reach) -> Result<Imported, Error> {
     let mut session = Session::new(reach);
     let drafts = haproxy::convert(bytes, path, &mut session)?;
-    Ok(finish(&drafts, session, "HAProxy"))
+    finish(&drafts, session, "HAProxy")
 }
 
-fn finish(drafts: &[draft::Draft], session: Session, program: &str) -> Imported {
-    let notes = session.into_notes();
+fn finish(drafts: &[draft::Draft], session: Session, program: &str) -> Result<Imported, Error> {
+    let notes = session.into_notes()?;
     let file = if drafts.is_empty() {
         String::new()
     } else {
         draft::render(drafts, &notes, program)
     };
-    Imported { file, notes }
+    Ok(Imported { file, notes })
 }

@@ -57,7 +57,7 @@ impl Listeners {
             } else {
                 value.problem(
                     format!("listener {address} overlaps {other}"),
-                    "keep one, or change a port: 0.0.0.0 takes every IPv4 address, and [::] both families",
+                    "keep one: 0.0.0.0 takes every IPv4 address, and [::] both families",
                 )
             };
             return Err(problem.against(&claim.span));

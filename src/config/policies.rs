@@ -34,8 +34,8 @@ pub(super) fn affinity(table: &Table<'_>) -> Affinity {
     if affinity.mode == Mode::Evict && affinity.load_factor.is_some() {
         table.refuse(
             "load_factor",
-            "`load_factor` cannot go with mode = \"evict\": a spill would put a client on two backends",
-            "remove it, or use mode = \"keep\"",
+            "`load_factor` cannot go with mode = \"evict\"",
+            "a spill would put a client on two backends: remove it, or use mode = \"keep\"",
         );
     }
     affinity

@@ -10,9 +10,10 @@ use super::text::{is_hidden, stray_byte};
 
 const MAX_TOKENS: usize = 2_000_000;
 const MAX_TABLES: usize = 100_000;
+const MAX_TOKEN_BYTES: usize = 65_536;
 const MAX_DEPTH: usize = 16;
 /// The parser keeps every error that it recovers from, so only a short text may have several.
-const MAX_TOKENS_TO_RECOVER: usize = 50_000;
+const MAX_BYTES_TO_RECOVER: usize = 256 << 10;
 
 /// Hands the tree to `read`, unless the text is not TOML.
 pub(super) fn parse<T>(
@@ -20,10 +21,10 @@ pub(super) fn parse<T>(
     problems: &Problems,
     read: impl FnOnce(&DeTable<'_>) -> T,
 ) -> Option<T> {
-    let (lean, tokens) = measure(text).map_err(|error| problems.add(error)).ok()?;
+    let lean = measure(text).map_err(|error| problems.add(error)).ok()?;
     let mut errors = match DeTable::parse(&lean) {
         Ok(document) => return Some(read(document.get_ref())),
-        Err(error) if tokens > MAX_TOKENS_TO_RECOVER => vec![error],
+        Err(error) if text.len() > MAX_BYTES_TO_RECOVER => vec![error],
         Err(_) => DeTable::parse_recoverable(&lean).1,
     };
     errors.sort_by_key(|error| error.span().unwrap_or_default().start);
@@ -49,12 +50,12 @@ pub(super) fn parse<T>(
 
 /// A text that `parse` has taken, as it gave it to the TOML parser.
 pub(super) fn without_comments(text: &str) -> String {
-    measure(text).map(|(lean, _)| lean).unwrap_or_default()
+    measure(text).unwrap_or_default()
 }
 
 /// Counts tokens, and returns the text with comments and empty lines turned into spaces: those then
 /// cost the parser nothing, and every offset stays as it was.
-fn measure(text: &str) -> Result<(String, usize), Problem> {
+fn measure(text: &str) -> Result<String, Problem> {
     let mut lean = String::with_capacity(text.len());
     let (mut tokens, mut tables, mut depth) = (0, 0, 0_usize);
     let mut line_is_empty = true;
@@ -66,6 +67,15 @@ fn measure(text: &str) -> Result<(String, usize), Problem> {
         if first == b'#' || (line_is_empty && matches!(first, b' ' | b'\t' | b'\n')) {
             lean.extend(std::iter::repeat_n(' ', length));
             continue;
+        }
+        if length > MAX_TOKEN_BYTES && !first.is_ascii_whitespace() {
+            let limit = grouped(MAX_TOKEN_BYTES as u64);
+            let message = format!("this key or value is longer than {limit} bytes");
+            return Err(Problem::new(
+                at..at + length,
+                message,
+                "shorten it, or close its quotes",
+            ));
         }
         lean.push_str(&rest[..length]);
         line_is_empty = first == b'\n';
@@ -90,7 +100,7 @@ fn measure(text: &str) -> Result<(String, usize), Problem> {
             return Err(Problem::new(at..at + length, message, help));
         }
     }
-    Ok((lean, tokens))
+    Ok(lean)
 }
 
 /// Splits where the TOML lexer does, in broken text too.
@@ -157,6 +167,8 @@ fn remedy(message: &str, line: &str) -> &'static str {
         .any(|mark| code.starts_with(mark))
     {
         "this is the mark of a merge conflict; resolve it"
+    } else if code.starts_with("```") {
+        "this is a Markdown code fence; remove the line"
     } else if code.trim_start().starts_with(['/', ';']) {
         "a comment starts with #"
     } else if message.contains("duplicate") {

@@ -243,8 +243,16 @@ fn is_safe_to_print(text: &str) -> bool {
     !text.contains(|character: char| character.is_control() && character != '\n')
 }
 
+fn seeded() -> ProptestConfig {
+    ProptestConfig {
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    }
+}
+
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(seeded())]
 
     #[test]
     fn a_damaged_file_gives_a_printable_error(bytes in damaged(EVERY_KEY)) {
@@ -260,9 +268,13 @@ proptest! {
         haproxy in damaged(include_str!("../../tests/file/samples/haproxy.cfg")),
     ) {
         let (path, reach) = (Path::new("source"), Reach::BytesOnly);
-        for outcome in [import::nginx(&nginx, path, reach), import::haproxy(&haproxy, path, reach)] {
+        let nginx = import::nginx(&nginx, path, reach);
+        for outcome in [nginx, import::haproxy(&haproxy, path, reach)] {
             match outcome {
-                Ok(imported) => prop_assert!(is_safe_to_print(&imported.file) && imported.file.parse::<toml::Table>().is_ok()),
+                Ok(imported) => {
+                    prop_assert!(is_safe_to_print(&imported.file));
+                    prop_assert!(imported.file.parse::<toml::Table>().is_ok());
+                }
                 Err(error) => prop_assert!(is_safe_to_print(&error.to_string())),
             }
         }

@@ -44,9 +44,9 @@ pub(super) fn decode(bytes: &[u8]) -> Result<(String, Format), DecodeError> {
         text.ok_or(DecodeError::BrokenUtf16)?.into_owned()
     };
 
-    let line_end = match text.find(['\r', '\n']).map(|at| &text.as_bytes()[at..]) {
-        Some([b'\r', b'\n', ..]) => "\r\n",
-        Some([b'\r', ..]) => "\r",
+    let line_end = match text.find('\r') {
+        Some(at) if text[at..].starts_with("\r\n") => "\r\n",
+        Some(_) if !text.contains('\n') => "\r",
         _ => "\n",
     };
     if text.contains('\r') {
@@ -67,6 +67,9 @@ pub(super) fn decode(bytes: &[u8]) -> Result<(String, Format), DecodeError> {
 }
 
 fn decode_utf8(bytes: &[u8]) -> Result<String, DecodeError> {
+    if let Ok(text) = str::from_utf8(bytes) {
+        return Ok(text.to_owned());
+    }
     let mut text = String::with_capacity(bytes.len());
     let mut strays = 0;
     for chunk in bytes.utf8_chunks() {

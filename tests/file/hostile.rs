@@ -39,7 +39,14 @@ fn huge_and_deep_files_get_a_short_answer() {
             "2,000,000 TOML tokens",
         ),
         (format!("a{} = 1", ".a".repeat(MIB)), "100,000 tables"),
-        (format!("{} = 1", "é".repeat(MIB)), "error: "),
+        (
+            format!("{} = 1", "é".repeat(MIB)),
+            "longer than 65,536 bytes",
+        ),
+        (
+            format!("a = \"{}\"\n", "\\q".repeat(30_000)).repeat(20),
+            "escape",
+        ),
         (
             with_backends(1).replace("b0", &"b".repeat(MIB)),
             "longer than",
@@ -76,6 +83,7 @@ fn imports_are_bounded_too() {
             format!("stream {{ upstream u {{ {servers} }} {users} }}"),
             "1,000,000 words",
         ),
+        ("nginx", "a;\n".repeat(50_001), "over 50,000 things"),
         ("haproxy", "x".repeat(MIB), "longer than 4096 bytes"),
         ("haproxy", "\x1b[2J".to_owned(), "before any section"),
     ];

@@ -159,7 +159,8 @@ fn only_what_can_be_reproduced_is_said_to_move_nobody() {
         ("", "", true),
     ] {
         let source = format!(
-            "upstream u {{ {method} server a:1; server b:1; }} server {{ listen 7 {listen}; proxy_pass u; }}"
+            "upstream u {{ {method} server a:1; server b:1; }}\n\
+             server {{ listen 7 {listen}; proxy_pass u; }}"
         );
         assert_eq!(moves("nginx", source), expected, "{listen} {method}");
     }

@@ -113,7 +113,7 @@ impl<'a> List<'a> {
                 .any(|field| field.key == key)
     }
 
-    /// A default value is left unwritten where it can be, so that undoing an edit restores the file.
+    /// A default value is left unwritten where it can be, so that an undo restores the file.
     pub(super) fn set(
         &self,
         entry: usize,

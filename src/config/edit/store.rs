@@ -75,7 +75,7 @@ impl Locked {
         copy.persist(&self.target)
             .map_err(|failure| failure.error)
             .context("cannot replace it; if it is a mount of its own, mount its folder instead")?;
-        // The edit is made by now, so a folder that cannot be synced is no reason to report failure.
+        // The edit is made by now, so a folder that cannot be synced is not a failure.
         let _ = File::open(folder).and_then(|folder| folder.sync_all());
         Ok(())
     }

@@ -46,6 +46,7 @@ pub(super) fn convert(
             Some(name) => backends.get(name).copied(),
             None => Some(front).filter(|front| front.header.word(0) == "listen"),
         };
+        session.spend(back.map_or(0, |back| back.lines.len()), &front.header.place)?;
         let obstacle = front.obstacle().or_else(|| back?.obstacle());
         let (None, Some(back)) = (obstacle, back) else {
             let reason = obstacle.unwrap_or("it has no default backend in this file");

@@ -14,6 +14,7 @@ use crate::config::text::{self, printable};
 /// Words read and written, each time that they are used: inheritance and includes multiply them.
 const MAX_WORDS: usize = 1_000_000;
 const MAX_WORD_BYTES: usize = 4096;
+const MAX_NOTES: usize = 50_000;
 
 /// What an import may read besides the bytes that it is given.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -164,6 +165,9 @@ impl Session {
     }
 
     fn add(&mut self, directive: &Directive, reason: impl Display, moves_clients: bool) {
+        if self.notes.len() > MAX_NOTES {
+            return;
+        }
         // Two words identify a directive, and leave out the passwords that some go on to.
         let opening = format!("{} {}", directive.word(0), directive.word(1));
         self.notes.insert(Note {
@@ -175,8 +179,16 @@ impl Session {
         });
     }
 
-    pub(super) fn into_notes(self) -> Vec<Note> {
-        self.notes.into_iter().collect()
+    pub(super) fn into_notes(self) -> Result<Vec<Note>, Error> {
+        match self.notes.first() {
+            Some(Note { file, .. }) if self.notes.len() > MAX_NOTES => {
+                let limit = grouped(MAX_NOTES as u64);
+                Err(Error(format!(
+                    "{file}: over {limit} things cannot be carried over"
+                )))
+            }
+            _ => Ok(self.notes.into_iter().collect()),
+        }
     }
 }
 

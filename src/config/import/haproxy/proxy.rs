@@ -238,7 +238,10 @@ impl<'a> Proxy<'a> {
             ([_, "source"], [_, "consistent"] | [_, "consistent", _, "avalanche"]) => {
                 self.draft.set("ring", "scheme", "haproxy");
                 if let Some(bind) = self.dual_stack {
-                    session.note_move(bind, "HAProxy hashes an IPv4 client here as ::ffff:a.b.c.d, and Ringway as a.b.c.d");
+                    session.note_move(
+                        bind,
+                        "hashes IPv4 clients as ::ffff:a.b.c.d, and Ringway does not",
+                    );
                 }
                 return true;
             }

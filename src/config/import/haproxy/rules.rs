@@ -44,10 +44,9 @@ impl<'a> Rules<'a> {
                 "expect-proxy",
                 "layer4",
                 ref condition @ ..,
-            ] => match self.condition(condition) {
+            ] => match self.condition(line, condition, session)? {
                 _ if condition.is_empty() => self.expects_header = true,
                 Some((true, peers)) => {
-                    session.spend(peers.len(), &line.place)?;
                     self.expects_header = true;
                     draft.trusted.extend(peers);
                 }
@@ -71,16 +70,14 @@ impl<'a> Rules<'a> {
         session: &mut Session,
     ) -> Result<(), Error> {
         self.rules.push(line);
-        match self.condition(condition) {
+        match self.condition(line, condition, session)? {
             _ if condition.is_empty() => self.access.close(allow),
             Some((true, networks)) => {
-                session.spend(networks.len(), &line.place)?;
                 for network in networks {
                     self.access.add(allow, network, &line.place, session)?;
                 }
             }
             Some((false, networks)) if !allow => {
-                session.spend(networks.len(), &line.place)?;
                 if !self.access.refuse_all_but(networks) {
                     session.note(line, "is left out: a service has one `allow` list");
                 }
@@ -94,7 +91,21 @@ impl<'a> Rules<'a> {
     }
 
     /// The networks that a condition names, and whether it holds inside them or outside.
-    fn condition(&self, words: &[&str]) -> Option<(bool, Vec<IpNet>)> {
+    fn condition(
+        &self,
+        line: &Directive,
+        words: &[&str],
+        session: &mut Session,
+    ) -> Result<Option<(bool, Vec<IpNet>)>, Error> {
+        let found = self.resolve(words);
+        session.spend(
+            found.as_ref().map_or(0, |(_, networks)| networks.len()),
+            &line.place,
+        )?;
+        Ok(found)
+    }
+
+    fn resolve(&self, words: &[&str]) -> Option<(bool, Vec<IpNet>)> {
         let (&keyword @ ("if" | "unless"), test) = words.split_first()? else {
             return None;
         };
@@ -119,7 +130,10 @@ impl<'a> Rules<'a> {
         }
         if self.stage == Some("connection") && draft.listeners.iter().any(|l| l.expects_header) {
             for rule in self.rules {
-                session.note(rule, "HAProxy tests the peer here; check that Ringway's `allow` and `deny` suit the clients in PROXY headers");
+                session.note(
+                    rule,
+                    "tests the peer, and Ringway the client in its PROXY header",
+                );
             }
         }
         self.access.write(draft);

@@ -9,6 +9,14 @@ use crate::config::import::access::Access;
 use crate::config::import::draft::{Draft, Entry, duration};
 use crate::config::import::session::{Directive, Error, NO_EQUIVALENT, Session, UNREADABLE};
 
+/// Options that ask for what Ringway does anyway.
+const ALWAYS_ON: [&str; 4] = [
+    "proxy_next_upstream",
+    "proxy_half_close",
+    "proxy_socket_keepalive",
+    "tcp_nodelay",
+];
+
 pub(super) fn convert(
     block: &Directive,
     stream: &Stream<'_>,
@@ -96,70 +104,54 @@ impl<'a> Server<'a> {
 
     fn apply(&mut self, directive: &Directive, session: &mut Session) -> Result<(), Error> {
         let draft = &mut self.draft;
-        let done = match session.visit(directive)?[..] {
+        let words = session.visit(directive)?;
+        match words[..] {
+            ["proxy_pass", _] | ["proxy_protocol", "off"] => {}
+            [option, "on"] if ALWAYS_ON.contains(&option) => {}
+            ["limit_conn_zone", ..] if client_zone(directive).is_some() => {}
             ["listen", address, ref options @ ..] => {
-                return listen(draft, directive, address, options, session);
+                listen(draft, directive, address, options, session)?
             }
-            ["proxy_pass", _] | ["proxy_protocol", "off"] => Some(()),
-            [
-                "proxy_next_upstream"
-                | "proxy_half_close"
-                | "proxy_socket_keepalive"
-                | "tcp_nodelay",
-                "on",
-            ] => Some(()),
-            ["proxy_protocol", "on"] => {
-                draft.set("proxy_protocol", "send", "v1");
-                Some(())
+            ["proxy_protocol", "on"] => draft.set("proxy_protocol", "send", "v1"),
+            [rule @ ("allow" | "deny"), "all"] => self.access.close(rule == "allow"),
+            [rule @ ("allow" | "deny"), text] => match parse_network(text) {
+                Some(network) => {
+                    self.access
+                        .add(rule == "allow", network, &directive.place, session)?
+                }
+                None => session.note(directive, UNREADABLE),
+            },
+            ["health_check", ref options @ ..] => health_check(draft, directive, options, session),
+            ["proxy_ssl", "on"] => {
+                session.note(directive, "has no equivalent: Ringway adds no TLS")
             }
-            ["proxy_connect_timeout", text] => {
-                time(text).map(|time| draft.set("timeouts", "connect", duration(time)))
-            }
-            ["proxy_timeout", text] => {
-                time(text).map(|time| draft.set("timeouts", "idle", duration(time)))
-            }
-            ["proxy_protocol_timeout", text] => {
-                time(text).map(|time| draft.set("timeouts", "proxy_header", duration(time)))
-            }
+            _ => self.set(directive, &words, session),
+        }
+        Ok(())
+    }
+
+    /// The directives that set one value.
+    fn set(&mut self, directive: &Directive, words: &[&str], session: &mut Session) {
+        let draft = &mut self.draft;
+        let mut timeout =
+            |key, text| time(text).map(|time| draft.set("timeouts", key, duration(time)));
+        let done = match *words {
+            ["proxy_connect_timeout", text] => timeout("connect", text),
+            ["proxy_timeout", text] => timeout("idle", text),
+            ["proxy_protocol_timeout", text] => timeout("proxy_header", text),
             ["proxy_bind", ip] => ip.parse().ok().map(|ip| draft.source_address = Some(ip)),
             ["set_real_ip_from", peers] => {
                 parse_network(peers).map(|peers| draft.trusted.push(peers))
             }
-            [rule @ ("allow" | "deny"), "all"] => {
-                self.access.close(rule == "allow");
-                Some(())
+            ["limit_conn", zone, count] if self.client_zones.contains(zone) => {
+                let count = count.parse::<i64>().ok();
+                count.map(|count| draft.set("limits", "max_per_client", count))
             }
-            [rule @ ("allow" | "deny"), network] => parse_network(network)
-                .map(|network| {
-                    self.access
-                        .add(rule == "allow", network, &directive.place, session)
-                })
-                .transpose()?,
-            ["limit_conn_zone", ..] if client_zone(directive).is_some() => Some(()),
-            ["limit_conn", zone, count] if self.client_zones.contains(zone) => count
-                .parse::<i64>()
-                .ok()
-                .map(|count| draft.set("limits", "max_per_client", count)),
-            ["health_check", ref options @ ..] => {
-                health_check(draft, directive, options, session);
-                Some(())
-            }
-            ["proxy_ssl", "on"] => {
-                session.note(
-                    directive,
-                    "Ringway adds no TLS: backends get the client's bytes as they are",
-                );
-                Some(())
-            }
-            _ => {
-                session.note(directive, NO_EQUIVALENT);
-                Some(())
-            }
+            _ => return session.note(directive, NO_EQUIVALENT),
         };
         if done.is_none() {
             session.note(directive, UNREADABLE);
         }
-        Ok(())
     }
 }
 
@@ -197,7 +189,7 @@ fn listen(
             "ipv6only=off" if ip == Some(Ipv6Addr::UNSPECIFIED.into()) => {
                 session.note_move(
                     directive,
-                    "nginx hashes an IPv4 client here as ::ffff:a.b.c.d, and Ringway as a.b.c.d",
+                    "hashes IPv4 clients as ::ffff:a.b.c.d, and Ringway does not",
                 );
             }
             "ssl" => session.note_part(

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use super::{parameter, time};
 use crate::config::State;
 use crate::config::import::draft::{Draft, Entry, duration};
-use crate::config::import::session::{Directive, Error, NO_EQUIVALENT, Session, UNREADABLE};
+use crate::config::import::session::{Directive, Error, NO_EQUIVALENT, Session};
 
 pub(super) fn convert(
     block: &Directive,
@@ -82,34 +82,17 @@ fn server(
     let mut entry = Entry::new(address);
     let mut max_fails = 1;
     for &option in options {
-        let done = match parameter(option) {
-            ("down", "") => {
-                entry.state = State::Disabled;
-                Some(())
-            }
-            ("resolve", "") => Some(()),
-            ("weight", count) => {
-                match count.parse() {
-                    Ok(weight) => entry.weight = weight,
-                    Err(_) => session.note_move(directive, "has a weight that is not a number"),
-                }
-                Some(())
-            }
-            ("max_fails", count) => count
-                .parse::<u16>()
-                .ok()
-                .filter(|&n| n > 0)
-                .map(|n| max_fails = n),
-            ("slow_start", text) => time(text).map(|time| {
+        let (name, text) = parameter(option);
+        match (name, text.parse::<u32>(), time(text)) {
+            ("down", ..) => entry.state = State::Disabled,
+            ("resolve", ..) => {}
+            ("weight", Ok(weight), _) => entry.weight = weight,
+            ("weight", ..) => session.note_move(directive, "has a weight that is not a number"),
+            ("max_fails", Ok(count @ 1..), _) => max_fails = count,
+            ("slow_start", _, Some(time)) => {
                 draft.agree(("health", "slow_start"), duration(time), directive, session)
-            }),
-            _ => {
-                session.note_part(directive, option, NO_EQUIVALENT);
-                Some(())
             }
-        };
-        if done.is_none() {
-            session.note_part(directive, option, UNREADABLE);
+            _ => session.note_part(directive, option, NO_EQUIVALENT),
         }
     }
     if entry.state == State::Active {
@@ -134,7 +117,7 @@ fn choose_scheme(
     });
     let difference = match key.as_deref() {
         Some("$remote_addr") if has_headers && draft.trusted.is_empty() => Some(
-            "without `set_real_ip_from` nginx hashes the peer, and Ringway the address in its PROXY header",
+            "with no `set_real_ip_from` this hashes the peer, and Ringway the client behind it",
         ),
         Some("$remote_addr") => None,
         Some("$proxy_protocol_addr") if has_headers => None,
