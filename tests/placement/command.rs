@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::{Seek, Write};
+use std::path::Path;
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -42,6 +43,10 @@ impl Folder {
             .current_dir(&self.0)
             .args(arguments.split_whitespace());
         command
+    }
+
+    pub fn path(&self) -> &Path {
+        self.0.path()
     }
 
     pub fn run(&self, arguments: &str, input: impl AsRef<[u8]>) -> Outcome {

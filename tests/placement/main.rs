@@ -5,4 +5,5 @@ mod command;
 mod compare;
 mod library;
 mod locate;
+mod peers;
 mod plan;

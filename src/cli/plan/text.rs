@@ -12,7 +12,7 @@ pub(in crate::cli) fn percent(share: f64) -> String {
     match share * 100.0 {
         0.0 => "0%".into(),
         ..0.001 => "<0.001%".into(),
-        small @ ..0.1 => format!("{small:.3}%"),
+        small @ ..0.0995 => format!("{small:.3}%"),
         small @ ..9.995 => format!("{small:.2}%"),
         large => format!("{large:.1}%"),
     }
