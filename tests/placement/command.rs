@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::io::{Seek, Write};
-use std::path::Path;
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -43,10 +42,6 @@ impl Folder {
             .current_dir(&self.0)
             .args(arguments.split_whitespace());
         command
-    }
-
-    pub fn path(&self) -> &Path {
-        self.0.path()
     }
 
     pub fn run(&self, arguments: &str, input: impl AsRef<[u8]>) -> Outcome {

@@ -7,3 +7,6 @@ mod library;
 mod locate;
 mod peers;
 mod plan;
+mod serving;
+#[path = "../support/mod.rs"]
+mod support;

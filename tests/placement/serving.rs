@@ -1,0 +1,21 @@
+//! The proxy sends clients where `locate` says.
+
+use crate::support::{Proxy, backends, entries};
+
+#[test]
+fn every_scheme_serves_as_located_before_and_after_a_backend_dies() {
+    for scheme in ["ring", "nginx", "haproxy", "ketama", "split", "modulo"] {
+        let mut pool = backends("a b c d");
+        let file = Proxy::service(&entries(&pool), &format!("ring.scheme = '{scheme}'"));
+        let proxy = Proxy::start(&file);
+        assert_eq!(proxy.visit(0..60), proxy.locate(&file, 0..60), "{scheme}");
+
+        pool[1].kill();
+        let without = file.replace(&pool[1].entry(""), &pool[1].entry(", state = 'disabled'"));
+        assert_eq!(
+            proxy.visit(0..60),
+            proxy.locate(&without, 0..60),
+            "{scheme}"
+        );
+    }
+}
