@@ -4,7 +4,13 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod affinity;
+mod discovery;
+mod health;
 mod lifecycle;
+mod limits;
+mod peers;
+mod proxy_protocol;
 mod reload;
 mod shortage;
 mod streams;

@@ -10,6 +10,7 @@ mod net;
 mod pattern;
 mod process;
 mod proxy;
+mod redis;
 
 use std::time::{Duration, Instant};
 
@@ -18,6 +19,7 @@ pub use net::{Port, Stream, client, connect, connect_from};
 pub use pattern::Pattern;
 pub use process::{Process, Signal, program};
 pub use proxy::{Proxy, RINGWAY, ringway};
+pub use redis::Redis;
 
 /// Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(30);
