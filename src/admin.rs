@@ -1,12 +1,60 @@
 //! Read-only HTTP: metrics, JSON and the status page.
 
+mod balance;
+mod busiest;
+mod guard;
+mod locate;
+mod metrics;
+mod observe;
+mod process;
+pub(crate) mod report;
+mod routes;
+mod server;
+mod shares;
+
 use std::io;
 use std::net::TcpListener;
 use std::sync::Arc;
 
 use crate::control::Board;
 
+/// What requests are answered from. The caches fill on demand, so an unvisited server does no work.
+struct Admin {
+    board: Arc<Board>,
+    on_loopback: bool,
+    shares: shares::Cache,
+    busiest: busiest::Cache,
+    process: process::Meter,
+}
+
 /// Serves on a thread of its own. `listener` is non-blocking.
-pub(crate) fn start(_listener: TcpListener, _board: Arc<Board>) -> io::Result<()> {
-    Err(io::Error::other("not built yet"))
+pub(crate) fn start(listener: TcpListener, board: Arc<Board>) -> io::Result<()> {
+    let admin = Arc::new(Admin {
+        board,
+        on_loopback: listener.local_addr()?.ip().to_canonical().is_loopback(),
+        shares: shares::Cache::default(),
+        busiest: busiest::Cache::default(),
+        process: process::Meter::default(),
+    });
+    let (report, failure) = std::sync::mpsc::channel();
+    let run = move || {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build();
+        let prepared = runtime.and_then(|runtime| {
+            let listener = runtime.block_on(async { listener.try_into() })?;
+            Ok((runtime, listener))
+        });
+        match prepared {
+            Ok((runtime, listener)) => {
+                drop(report);
+                runtime.block_on(server::serve(listener, admin));
+            }
+            Err(error) => drop(report.send(error)),
+        }
+    };
+    std::thread::Builder::new()
+        .name("admin".into())
+        .spawn(run)?;
+    failure.recv().map_or(Ok(()), Err)
 }

@@ -21,4 +21,4 @@ pub(crate) use close::CloseReason;
 pub(crate) use health::{Change, HealthRecord};
 pub(crate) use service::{IdleClient, Service};
 pub(crate) use snapshot::{Member, Route, Snapshot};
-pub(crate) use stats::{Counter, Counters};
+pub(crate) use stats::{CONNECT_BUCKETS, Closes, Counter, Counters};
