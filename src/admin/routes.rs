@@ -19,7 +19,19 @@ const TEXT: &str = "text/plain; charset=utf-8";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
 /// The status page: path, type and contents.
-const PAGE: &[(&str, &str, &str)] = &[];
+#[rustfmt::skip]
+const PAGE: &[(&str, &str, &str)] = &[
+    ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
+    ("/page/style.css", "text/css; charset=utf-8", include_str!("page/style.css")),
+    ("/page/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
+    ("/page/app.js", SCRIPT, include_str!("page/app.js")),
+    ("/page/charts.js", SCRIPT, include_str!("page/charts.js")),
+    ("/page/dom.js", SCRIPT, include_str!("page/dom.js")),
+    ("/page/format.js", SCRIPT, include_str!("page/format.js")),
+    ("/page/lists.js", SCRIPT, include_str!("page/lists.js")),
+    ("/page/model.js", SCRIPT, include_str!("page/model.js")),
+    ("/page/summary.js", SCRIPT, include_str!("page/summary.js")),
+];
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
     connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \

@@ -60,7 +60,7 @@ impl Shares {
         let divide = |among: Vec<bool>, known: Option<&Arc<Division>>| match known {
             Some(known) if known.among == among => Arc::clone(known),
             _ => Arc::new(Division {
-                fractions: placement.shares(|index| among[index]),
+                fractions: (placement.shares(|index| among[index]).into_iter().map(tidy)).collect(),
                 among,
             }),
         };
@@ -82,6 +82,11 @@ impl Shares {
     fn is_of(&self, route: &Route) -> bool {
         self.placement.as_ptr() == Arc::as_ptr(&route.placement)
     }
+}
+
+/// Drops the rounding error of a long sum, which could take a share past 1.
+fn tidy(fraction: f64) -> f64 {
+    (fraction * 1e9).round() / 1e9
 }
 
 fn active(route: &Route) -> Vec<bool> {
