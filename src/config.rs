@@ -28,6 +28,7 @@ pub(crate) use diagnostic::Error;
 use diagnostic::Problems;
 pub(crate) use model::*;
 pub(crate) use schema::schema;
+pub(crate) use text::printable;
 
 /// Reads and checks a file.
 pub(crate) fn load(path: &Path) -> Result<Config, Error> {

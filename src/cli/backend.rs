@@ -1,16 +1,20 @@
 //! `ringway backend`.
 
+mod wait;
+
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use serde::Serialize;
 
 use super::plan::Plan;
+use super::status::client::Client;
 use super::{ServiceArg, Usage, print_json};
 use crate::config::edit::{self, Change, Locked};
 use crate::config::{self, State};
+use wait::Wait;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -35,6 +39,8 @@ pub(super) struct Args {
     /// Print the plan as JSON
     #[arg(long, global = true)]
     json: bool,
+    #[command(flatten)]
+    wait: wait::Args,
 }
 
 #[derive(clap::Subcommand)]
@@ -88,6 +94,9 @@ pub(super) fn run(args: Args) -> Result<ExitCode> {
             "name the file with --config or RINGWAY_CONFIG".to_owned()
         ));
     };
+    if args.wait.has_timeout() && !args.wait.is_asked() {
+        bail!(Usage("--timeout needs --wait or --wait-up".to_owned()));
+    }
     let file = Locked::open(path)?;
     let old = config::parse(&file.bytes, path)?;
     let service = ServiceArg {
@@ -100,7 +109,8 @@ pub(super) fn run(args: Args) -> Result<ExitCode> {
         .take_while(|other| other.name != service.name)
         .count();
 
-    let bytes = edit::apply(&file.bytes, path, (index, service), &args.action.into())?;
+    let change = args.action.into();
+    let bytes = edit::apply(&file.bytes, path, (index, service), &change)?;
     let new = match config::parse(&bytes, path) {
         Ok(new) => new,
         Err(problems) => {
@@ -113,28 +123,44 @@ pub(super) fn run(args: Args) -> Result<ExitCode> {
     };
     let plan = Plan::new(&old, &new, Some(&service.name), None)?;
 
+    let prepare = || {
+        let client = Client::for_server(&old.server, path)?;
+        Wait::prepare(&args.wait, client, path, service, &change)
+    };
+    let wait = (args.wait.is_asked().then(prepare).transpose())
+        .with_context(|| format!("cannot wait, so {} is unchanged", path.display()))?;
+
     // Saving comes before printing, so that a closed pipe cannot lose the edit.
     let changed = new != old;
     let saved = changed && !args.dry_run;
-    if saved {
-        file.replace(&bytes)?;
+    let contents = match saved {
+        true => file.replace(&bytes).map(|()| bytes)?,
+        false => file.unlock(),
+    };
+    let outcome = Outcome {
+        changed,
+        saved,
+        plan,
+    };
+    // Nor may it end the wait, and report a backend as empty that is not.
+    let printed = print(&outcome, path, args.json);
+    if let Some(wait) = wait {
+        wait.follow(&contents)?;
     }
-    if args.json {
-        print_json(&Outcome {
-            changed,
-            saved,
-            plan,
-        })?;
-        return Ok(ExitCode::SUCCESS);
+    printed.map(|()| ExitCode::SUCCESS)
+}
+
+fn print(outcome: &Outcome, path: &Path, json: bool) -> Result<()> {
+    if json {
+        return print_json(outcome);
     }
-    let path = path.display();
-    let report = match (changed, saved) {
+    let (path, plan) = (path.display(), &outcome.plan);
+    let report = match (outcome.changed, outcome.saved) {
         (false, _) => format!("Nothing to do: {path} says so already."),
         (true, false) => format!("{plan}\nDry run: {path} is unchanged."),
         (true, true) => format!("{plan}\nSaved {path}."),
     };
-    writeln!(io::stdout(), "{report}")?;
-    Ok(ExitCode::SUCCESS)
+    Ok(writeln!(io::stdout(), "{report}")?)
 }
 
 impl From<Action> for Change {

@@ -9,8 +9,9 @@ use std::io::{self, Write};
 use std::net::IpAddr;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
+use super::status::client;
 use super::{ConfigArg, ServiceArg, Usage};
 use crate::config;
 use input::Lines;
@@ -29,6 +30,9 @@ pub(super) struct Args {
     /// Hash each client as it is written, as a key and not as an address
     #[arg(long)]
     text: bool,
+    /// Ask the running proxy, so that health, discovered backends and kept clients count
+    #[arg(long, conflicts_with = "text")]
+    live: bool,
     /// Print a JSON array
     #[arg(long)]
     json: bool,
@@ -38,6 +42,9 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args) -> Result<ExitCode> {
+    if args.live {
+        return ask_the_proxy(&args);
+    }
     let config = config::load(&args.config.config)?;
     let service = args.service.pick(&config)?;
     offline::mention_discoveries(service);
@@ -47,8 +54,29 @@ pub(super) fn run(args: Args) -> Result<ExitCode> {
             Key::Address(address) => offline.locate_ip(address),
             Key::Text(text) => offline.locate(text),
         };
-        backend.with_context(|| offline::no_backend(service))
+        backend
+            .with_context(|| offline::no_backend(service))
+            .map(Some)
     })
+}
+
+/// A client that the proxy would refuse gets no answer. It fails the command, once the rest have theirs.
+fn ask_the_proxy(args: &Args) -> Result<ExitCode> {
+    let proxy = client::Client::for_file(&args.config.config)?;
+    let mut refused = false;
+    let code = answer_all(args, |key| {
+        let Key::Address(address) = key else {
+            bail!("the proxy places only addresses");
+        };
+        let location = proxy.locate(address, args.service.service.as_deref())?;
+        if let Some(reason) = location.refused {
+            refused = true;
+            let reason = config::printable(&reason);
+            writeln!(io::stderr(), "error: {address} would be refused: {reason}")?;
+        }
+        Ok(location.backend.as_deref().map(config::printable))
+    })?;
+    Ok(if refused { ExitCode::FAILURE } else { code })
 }
 
 /// What is hashed for a client.
@@ -61,14 +89,14 @@ enum Key<'a> {
 /// Prints the name that `locate` gives for each argument, or else for each line of input.
 fn answer_all<N: AsRef<str>>(
     args: &Args,
-    mut locate: impl FnMut(Key) -> Result<N>,
+    mut locate: impl FnMut(Key) -> Result<Option<N>>,
 ) -> Result<ExitCode> {
     let clients = (args.clients.iter())
         .map(|client| Client::parse(client.as_bytes(), args.text).map_err(Usage))
         .collect::<Result<Vec<_>, _>>()?;
     let mut output = Output::new(args.json);
     for client in &clients {
-        output.answer(client.written, locate(client.key)?.as_ref())?;
+        client.answer(&mut locate, &mut output)?;
     }
     let bad_lines = match clients.is_empty() {
         true => answer_lines(args.text, &mut output, locate)?,
@@ -87,14 +115,14 @@ fn answer_all<N: AsRef<str>>(
 fn answer_lines<N: AsRef<str>>(
     text: bool,
     output: &mut Output,
-    mut locate: impl FnMut(Key) -> Result<N>,
+    mut locate: impl FnMut(Key) -> Result<Option<N>>,
 ) -> Result<usize> {
     let mut lines = Lines::new(io::stdin().lock());
     let mut bad_lines = 0;
     while let Some(batch) = lines.next_batch().context("cannot read standard input")? {
         for (number, line) in batch {
             match Client::parse(line, text) {
-                Ok(client) => output.answer(client.written, locate(client.key)?.as_ref())?,
+                Ok(client) => client.answer(&mut locate, output)?,
                 Err(_) if address::is_blank(&String::from_utf8_lossy(line)) => {}
                 Err(problem) => {
                     bad_lines += 1;
@@ -128,5 +156,16 @@ impl<'a> Client<'a> {
             format!("{quoted} is not an IP address; to hash it as it is, add --text")
         })?;
         Ok(Self { written, key })
+    }
+
+    fn answer<N: AsRef<str>>(
+        &self,
+        locate: impl FnOnce(Key) -> Result<Option<N>>,
+        output: &mut Output,
+    ) -> Result<()> {
+        if let Some(backend) = locate(self.key)? {
+            output.answer(self.written, backend.as_ref())?;
+        }
+        Ok(())
     }
 }

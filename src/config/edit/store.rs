@@ -40,6 +40,11 @@ impl Locked {
         }
     }
 
+    /// Leaves the file as it is, and returns its contents.
+    pub(crate) fn unlock(self) -> Vec<u8> {
+        self.bytes
+    }
+
     /// Renames a complete copy over the file, with the same owner and mode.
     pub(crate) fn replace(self, bytes: &[u8]) -> Result<()> {
         let target = self.target.display();
