@@ -2,8 +2,7 @@
 
 use std::thread;
 
-use crate::streams::pair;
-use crate::support::{Pattern, Proxy, Stream, backends, entries};
+use crate::support::{Pattern, Proxy, Signal, Stream, backends, entries, eventually, pair};
 use crate::{NO_PROBES, manual};
 
 #[test]
@@ -26,7 +25,7 @@ fn clients_past_the_limit_wait_their_turn_and_no_backend_is_blamed() {
     ));
     proxy.limit_descriptors(64);
     // A reload makes it notice the new limit at once.
-    proxy.signal(crate::support::Signal::HUP);
+    proxy.signal(Signal::HUP);
     proxy.wait_for("reloaded");
     let waiting: Vec<_> = (0..100).map(|_| proxy.connect()).collect();
     proxy.wait_for("not accepting");
@@ -70,7 +69,7 @@ fn a_client_accepted_with_the_last_descriptor_waits_for_another() {
             .count()
     };
     let (before, client) = (sockets(), proxy.connect());
-    crate::support::eventually("it is accepted", || sockets() > before);
+    eventually("it is accepted", || sockets() > before);
     let plenty = proxy.limit_descriptors(3);
     client.send("PROXY UNKNOWN\r\n");
     proxy.logged("lack of local descriptors");

@@ -8,7 +8,7 @@ use std::time::Duration;
 use socket2::SockRef;
 
 use crate::manual;
-use crate::support::{Manual, Pattern, Proxy, Stream, eventually};
+use crate::support::{Pattern, Proxy, Signal, Stream, eventually, fill_up, pair};
 
 const MIB: usize = 1 << 20;
 
@@ -19,33 +19,6 @@ fn both_ways(rest: &str, test: impl Fn(&Proxy, TcpStream, TcpStream, [&str; 2]))
     test(&proxy, client, server, ["client", "bytes_to_backend"]);
     let (client, server) = pair(&proxy, &backend);
     test(&proxy, server, client, ["backend", "bytes_from_backend"]);
-}
-
-/// Both ends of a connection that is known to be relaying.
-pub fn pair(proxy: &Proxy, backend: &Manual) -> (TcpStream, TcpStream) {
-    let pair = (proxy.connect(), backend.accept());
-    pair.0.send("!");
-    pair.1.take_bytes(1);
-    pair.1.send("!");
-    pair.0.take_bytes(1);
-    pair
-}
-
-/// Writes until every buffer on the way is full, and returns the pattern's length.
-pub fn fill_up(mut sender: &TcpStream, seed: u64) -> usize {
-    let (mut pattern, mut total) = (Pattern::new(seed), 0);
-    sender
-        .set_write_timeout(Some(Duration::from_millis(300)))
-        .unwrap();
-    loop {
-        pattern.offset = total as u64;
-        match sender.write(&pattern.take(256 << 10)) {
-            Ok(length) => total += length,
-            Err(error) if error.kind() == ErrorKind::WouldBlock => return total,
-            Err(error) => panic!("{error}"),
-        }
-        assert!(total < 200 * MIB, "nothing pushed back");
-    }
 }
 
 fn read_slowly(mut receiver: &TcpStream, count: usize, seed: u64) {
@@ -194,10 +167,10 @@ fn what_follows_an_urgent_byte_arrives() {
                     scope.spawn(|| {
                         sender.send(pattern.take(before - 10));
                         // Stopped, the proxy finds the mark in the middle of what is waiting.
-                        proxy.signal(crate::support::Signal::STOP);
+                        proxy.signal(Signal::STOP);
                         let resume = scope.spawn(|| {
                             thread::sleep(Duration::from_millis(50));
-                            proxy.signal(crate::support::Signal::CONT);
+                            proxy.signal(Signal::CONT);
                         });
                         sender.send(pattern.take(10));
                         SockRef::from(&sender).send_out_of_band(b"!").unwrap();

@@ -11,6 +11,7 @@ mod pattern;
 mod process;
 mod proxy;
 mod redis;
+mod traffic;
 
 use std::time::{Duration, Instant};
 
@@ -20,6 +21,7 @@ pub use pattern::Pattern;
 pub use process::{Process, Signal, program};
 pub use proxy::{Proxy, RINGWAY, ringway};
 pub use redis::Redis;
+pub use traffic::{StopOnDrop, Style, fill_up, pair, stream_backend};
 
 /// Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(30);
