@@ -174,7 +174,7 @@ impl Lookout {
         }
         self.renew_watches();
         let save = self.read();
-        if save.digest == self.digest {
+        if save.digest == self.digest || save.contents.is_err() && is_out_of_descriptors() {
             return Ok(None);
         }
         let looks_whole = prompted
@@ -226,6 +226,11 @@ impl Lookout {
         }
         self.watched = wanted;
     }
+}
+
+/// A read that fails for this reason says nothing about the file, and the next poll tries again.
+fn is_out_of_descriptors() -> bool {
+    rustix::io::dup(io::stderr()).is_err_and(crate::sys::net::is_local_fault)
 }
 
 /// Every symbolic link that resolving `path` passes through, and last the place where it ends.

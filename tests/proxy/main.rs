@@ -5,6 +5,7 @@
 mod support;
 
 mod affinity;
+mod chaos;
 mod discovery;
 mod health;
 mod lifecycle;
@@ -14,6 +15,7 @@ mod proxy_protocol;
 mod reload;
 mod shortage;
 mod streams;
+mod vanishing;
 mod watching;
 
 use support::{Manual, Proxy};

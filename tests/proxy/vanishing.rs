@@ -1,0 +1,117 @@
+//! Peers that vanish without a word, in a network namespace where nftables swallows their packets.
+
+use std::io::ErrorKind;
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+
+use crate::LOG_CONNECTIONS;
+use crate::support::{Backend, Port, Proxy, Stream, client, entries, eventually, program};
+
+const INSIDE: &str = "RINGWAY_TEST_NAMESPACE";
+
+/// Runs the calling test again in a namespace of its own, where this returns true.
+fn is_in_namespace() -> bool {
+    if std::env::var_os(INSIDE).is_some() {
+        run("ip", "link set lo up");
+        // Unacknowledged data is given up after seconds, not the usual quarter of an hour.
+        std::fs::write("/proc/sys/net/ipv4/tcp_retries2", "3").unwrap();
+        return true;
+    }
+    let mut command = program("unshare");
+    command
+        .args(["--map-root-user", "--net"])
+        .arg(std::env::current_exe().unwrap())
+        .env(INSIDE, "1");
+    let output = command
+        .args([
+            "--exact",
+            "--ignored",
+            std::thread::current().name().unwrap(),
+        ])
+        .output()
+        .unwrap();
+    let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    assert!(
+        output.status.success() && said.contains("1 passed"),
+        "{said}"
+    );
+    false
+}
+
+fn run(name: &str, arguments: &str) {
+    assert!(
+        program(name)
+            .args(arguments.split(' '))
+            .status()
+            .unwrap()
+            .success()
+    );
+}
+
+fn swallow(address: IpAddr) {
+    let rules = format!(
+        "type filter hook input priority 0; ip saddr {address} drop; ip daddr {address} drop;"
+    );
+    run(
+        "nft",
+        &format!("table ip void {{ chain input {{ {rules} }}; }}"),
+    );
+}
+
+fn start() -> (Proxy, Vec<Backend>) {
+    let port = Arc::new(Port::new());
+    let all = vec![
+        Backend::at("a", Ipv4Addr::new(127, 2, 0, 1).into(), &port),
+        Backend::at("b", Ipv4Addr::new(127, 2, 0, 2).into(), &port),
+    ];
+    let rest = "[service.timeouts]\nkeepalive = \"1s\"\nconnect = \"500ms\"\n[service.health]\ninterval = \"200ms\"\ntimeout = \"500ms\"\n";
+    (
+        Proxy::start(&Proxy::service(
+            &entries(&all),
+            &format!("{rest}{LOG_CONNECTIONS}"),
+        )),
+        all,
+    )
+}
+
+#[test]
+#[ignore = "needs nft, ip and unshare"]
+fn a_client_that_vanishes_is_found_out_and_its_backend_told() {
+    if is_in_namespace() {
+        let (proxy, all) = start();
+        let ((_, _gone), (_, quiet)) = (proxy.open(0).unwrap(), proxy.open(1).unwrap());
+        swallow(client(0));
+        assert!(
+            proxy
+                .wait_for("client_lost")
+                .contains(&client(0).to_string())
+        );
+        assert!(quiet.echoes(), "a client that is only quiet stays");
+        drop(quiet);
+        eventually("the backends have let go", || {
+            all.iter().all(|backend| backend.open_connections() == 0)
+        });
+    }
+}
+
+#[test]
+#[ignore = "needs nft, ip and unshare"]
+fn a_backend_that_vanishes_loses_its_clients_and_gets_them_back() {
+    if is_in_namespace() {
+        let (proxy, all) = start();
+        let before = proxy.visit(0..20);
+        let nth = before.iter().position(|name| name == "a").unwrap();
+        let [idle, talking] = [(); 2].map(|()| proxy.open(nth).unwrap().1);
+        swallow(all[0].address.ip());
+        talking.send("anyone there?\n");
+        assert!(proxy.visit(0..20).iter().all(|name| name == "b"));
+        proxy.logged("backend is down");
+        for stream in [idle, talking] {
+            assert_eq!(stream.rest(), (vec![], Some(ErrorKind::ConnectionReset)));
+            proxy.wait_for("backend_lost");
+        }
+        run("nft", "delete table ip void");
+        proxy.wait_for("backend is up");
+        assert_eq!(proxy.visit(0..20), before);
+    }
+}
