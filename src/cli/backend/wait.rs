@@ -19,6 +19,7 @@ const SHORTEST_POLL: Duration = Duration::from_millis(20);
 const LONGEST_POLL: Duration = Duration::from_millis(250);
 
 #[derive(clap::Args)]
+#[group(skip)]
 pub(super) struct Args {
     /// Return once the proxy has applied the edit, and a drained or removed backend is empty
     #[arg(long, global = true, conflicts_with = "dry_run")]
@@ -38,7 +39,7 @@ fn parse_time(text: &str) -> Result<Duration, humantime::DurationError> {
 pub(super) struct Wait<'a> {
     client: Client,
     path: &'a Path,
-    service: &'a str,
+    service: &'a Service,
     goal: Option<Goal<'a>>,
     timeout: Duration,
 }
@@ -89,7 +90,7 @@ impl<'a> Wait<'a> {
         Ok(Self {
             client,
             path,
-            service: &service.name,
+            service,
             goal,
             timeout: args.timeout.unwrap_or(DEFAULT_TIMEOUT),
         })
@@ -105,7 +106,15 @@ impl<'a> Wait<'a> {
         let Some(goal) = &self.goal else {
             return Ok(());
         };
-        while let Some(obstacle) = goal.obstacle(&self.client.brief_status()?, self.service)? {
+        // A backend counts as up until probes have failed, so one that is still starting may look fine.
+        let (health, applied) = (&self.service.health, Instant::now());
+        let time_to_fall = (health.interval + health.timeout) * health.fall;
+        while goal.state == State::Active && health.active && applied.elapsed() < time_to_fall {
+            progress.pause("the health probes have yet to run")?;
+        }
+        while let Some(obstacle) =
+            goal.obstacle(&self.client.brief_status()?, &self.service.name)?
+        {
             progress.pause(&obstacle)?;
         }
         progress.say(match goal.state {
