@@ -88,7 +88,7 @@ impl Controller {
                 () = self.dns.changed(), if running => self.follow_dns().await,
                 _ = inputs.health.recv_many(&mut reports, 4096) => self.note_health(std::mem::take(&mut reports)).await,
                 Some(request) = inputs.takeovers.recv() => {
-                    if self.hand_over(request).await {
+                    if self.hand_over(request, either(&mut inputs.terminate, &mut inputs.interrupt)).await {
                         return Exit::HandedOver;
                     }
                 }
@@ -118,8 +118,8 @@ impl Controller {
         self.board.state().stopping = true;
         let _ = sd_notify::notify(&[sd_notify::NotifyState::Stopping]);
         self.successor.abandon();
-        self.crew.publish(&self.board.snapshot(), &[]).await;
         self.sockets.proxy.clear();
+        self.crew.publish(&self.board.snapshot(), &[]).await;
         let open: usize = self.crew.loads().sum();
         tracing::info!(open, grace = %humantime::format_duration(grace), "shutting down; a second signal ends it at once");
     }

@@ -42,6 +42,9 @@ fn describe_service(old: &Route, new: &Route) -> Option<String> {
         let name = &member.config.name;
         match old.index_of(name) {
             Some(index) => parts.extend(describe_backend(&old.members[index], member)),
+            None if member.addresses.is_empty() => {
+                parts.push(format!("added {name} with no address yet"))
+            }
             None => parts.push(format!("added {name}")),
         }
     }

@@ -14,8 +14,8 @@ use self::lookup::{Kind, Outcome, Query, Resolver};
 use crate::config::{Address, Config, Source};
 use crate::logging::throttled;
 
-/// The longest that a start or an edit waits for the first answer to a new name.
-const FIRST_ANSWER_WAIT: Duration = Duration::from_secs(2);
+/// However steadily answers come, a start or an edit waits no longer for the rest.
+const LONGEST_WAIT: Duration = Duration::from_secs(10);
 /// Once a name has addresses of one family, how long those of the other are waited for.
 const OTHER_FAMILY_WAIT: Duration = Duration::from_millis(100);
 /// How long a family must be absent, while the other answers, before its addresses are dropped.
@@ -48,6 +48,7 @@ impl Answers {
 
 pub(super) struct Dns {
     answers: Answers,
+    accepted: Answers,
     /// Made when a name first needs it, with the servers that it asks.
     resolver: Option<(Vec<SocketAddr>, Resolver)>,
     following: HashMap<Query, Following>,
@@ -74,6 +75,7 @@ impl Dns {
     pub(super) fn new(answers: Answers) -> Self {
         let (sender, outcomes) = mpsc::unbounded_channel();
         Self {
+            accepted: answers.clone(),
             answers,
             resolver: None,
             following: HashMap::new(),
@@ -95,36 +97,64 @@ impl Dns {
         self.dirty = false;
     }
 
-    /// Follows these files' names, and waits a little for those that are new.
-    pub(super) async fn settle(&mut self, configs: &[&Config]) {
-        let mut deadline = Instant::now() + FIRST_ANSWER_WAIT;
+    /// Marks the present answers as the ones in use.
+    pub(super) fn accept(&mut self) {
+        self.accepted.clone_from(&self.answers);
+    }
+
+    /// Goes back to the answers in use, so that one that cannot be applied does not block later edits.
+    pub(super) fn revert(&mut self, config: &Config) {
+        self.answers.clone_from(&self.accepted);
+        self.follow(&[config]);
+    }
+
+    /// Follows these files' names, and waits for those that are new until none is answered for `patience`.
+    pub(super) async fn settle(&mut self, configs: &[&Config], patience: Duration) {
+        let (limit, mut deadline, mut waiting_for) =
+            (Instant::now() + LONGEST_WAIT, Instant::now(), 0);
+        self.follow(configs);
         loop {
-            self.follow(configs);
-            let mut unanswered = self
-                .following
-                .iter()
-                .filter(|(_, following)| following.last == Last::Unanswered)
-                .peekable();
-            if unanswered.peek().is_none() {
-                return;
+            let unanswered = || {
+                self.following
+                    .iter()
+                    .filter(|(_, following)| following.last == Last::Unanswered)
+            };
+            match unanswered().count() {
+                0 => return,
+                count if count == waiting_for => {}
+                count => {
+                    let lacks_only_families = unanswered().all(|(query, _)| self.has_answer(query));
+                    (waiting_for, deadline) = (
+                        count,
+                        limit.min(
+                            Instant::now()
+                                + if lacks_only_families {
+                                    OTHER_FAMILY_WAIT
+                                } else {
+                                    patience
+                                },
+                        ),
+                    );
+                }
             }
-            if unanswered.all(|(query, _)| self.has_answer(query)) {
-                deadline = deadline.min(Instant::now() + OTHER_FAMILY_WAIT);
-            }
-            if tokio::time::timeout_at(deadline.into(), self.receive())
-                .await
-                .is_err()
-            {
+            match tokio::time::timeout_at(deadline.into(), self.receive()).await {
+                Ok(true) => {
+                    self.follow(configs);
+                    waiting_for = 0;
+                }
+                Ok(false) => {}
                 // A name is waited for once, or a dead server would slow every later edit.
-                let unanswered = self
-                    .following
-                    .values_mut()
-                    .filter(|following| following.last == Last::Unanswered);
-                return unanswered.for_each(|following| {
-                    following.last = Last::Empty {
-                        since: Instant::now(),
-                    }
-                });
+                Err(_) => {
+                    let unanswered = self
+                        .following
+                        .values_mut()
+                        .filter(|following| following.last == Last::Unanswered);
+                    return unanswered.for_each(|following| {
+                        following.last = Last::Empty {
+                            since: Instant::now(),
+                        }
+                    });
+                }
             }
         }
     }
@@ -196,13 +226,15 @@ impl Dns {
         }
     }
 
-    /// Takes one outcome, and all that are waiting behind it.
-    async fn receive(&mut self) {
-        let mut next = self.outcomes.recv().await;
+    /// Takes one outcome, and all that are waiting behind it. Returns whether any has new SRV targets.
+    async fn receive(&mut self) -> bool {
+        let (mut next, mut new_targets) = (self.outcomes.recv().await, false);
         while let Some((query, outcome)) = next {
+            new_targets |= matches!(&outcome, Outcome::Targets(found) if found != self.answers.targets(&query.name));
             self.note(&query, outcome, Instant::now());
             next = self.outcomes.try_recv().ok();
         }
+        new_targets
     }
 
     fn note(&mut self, query: &Query, outcome: Outcome, now: Instant) {

@@ -74,16 +74,29 @@ fn open(stream: UnixStream, timeout: Duration) -> Result<Wire> {
 }
 
 impl Controller {
-    /// Returns whether the other process now serves, in which case this one must exit.
-    pub(super) async fn hand_over(&mut self, request: Request) -> bool {
-        let pid = request.hello.pid;
+    /// Returns whether the other process now serves, in which case this one must exit. `stop` calls the
+    /// handover off, if it can still be.
+    pub(super) async fn hand_over(
+        &mut self,
+        request: Request,
+        stop: impl Future<Output = ()>,
+    ) -> bool {
+        let (pid, hang_up) = (request.hello.pid, request.wire.hang_up_later());
         let estate = give::Estate {
             registry: self.registry.clone(),
             sockets: self.sockets.clone(),
             answers: self.dns.answers().clone(),
             board: self.board.clone(),
         };
-        match off_thread(move || estate.give(request)).await {
+        let mut giving = std::pin::pin!(off_thread(move || estate.give(request)));
+        let (outcome, stopping) = tokio::select! {
+            outcome = &mut giving => (outcome, false),
+            () = stop => {
+                hang_up();
+                (giving.await, true)
+            }
+        };
+        match outcome {
             Ok(connections) => {
                 if self.successor.is(pid) {
                     let _ = sd_notify::notify(&[NotifyState::MainPid(pid)]);
@@ -97,6 +110,9 @@ impl Controller {
                     self.successor.abandon();
                 }
                 successor::report_failure(&self.board, &error);
+                if stopping {
+                    self.begin_stop().await;
+                }
                 false
             }
         }

@@ -1,5 +1,6 @@
 //! The sockets that the process listens on. One that is still wanted is never closed and reopened.
 
+use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, OwnedFd};
@@ -10,6 +11,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail};
 
+use super::registry::Registry;
 use crate::config::Config;
 use crate::proxy::Listener;
 use crate::routing::Snapshot;
@@ -90,6 +92,9 @@ impl Sockets {
             _ => Err(error),
         });
         let remedy = |error: io::Error| match error.kind() {
+            ErrorKind::AddrInUse if !self.proxy.is_empty() => anyhow!(
+                "{error}: another process has this port; once it is free, SIGHUP tries again"
+            ),
             ErrorKind::AddrInUse => anyhow!(
                 "{error}: another process has this port; to replace a running Ringway, use --takeover"
             ),
@@ -105,17 +110,23 @@ impl Sockets {
         })
     }
 
-    /// Pairs each socket with its route. `snapshot` must come from the same configuration.
-    pub(super) fn listeners(&self, snapshot: &Snapshot) -> Vec<Listener> {
-        let routes = snapshot
-            .routes
+    /// Pairs each socket with the route of the service that `registry` has it under, if `snapshot` has one.
+    pub(super) fn listeners(&self, registry: &Registry, snapshot: &Snapshot) -> Vec<Listener> {
+        let live = registry
+            .services
             .iter()
-            .flat_map(|route| std::iter::repeat_n(route, route.config.listen.len()));
-        let pair = |(bound, route): (&Bound, _)| Listener {
-            socket: Arc::clone(&bound.socket),
-            route: Arc::clone(route),
+            .filter(|entry| entry.removed.is_none());
+        let services: HashMap<_, _> = live
+            .flat_map(|entry| entry.listen.iter().map(|address| (address, &entry.service)))
+            .collect();
+        let pair = |bound: &Bound| {
+            let route = snapshot.route_of(services.get(&bound.address)?)?;
+            Some(Listener {
+                socket: Arc::clone(&bound.socket),
+                route: Arc::clone(route),
+            })
         };
-        self.proxy.iter().zip(routes).map(pair).collect()
+        self.proxy.iter().filter_map(pair).collect()
     }
 
     pub(super) fn remove_control_file(&self) {

@@ -116,7 +116,7 @@ impl Plan {
 
     /// Passes if any address does. `None` if this machine could not make the attempt.
     async fn probe(&self) -> Option<Result<(), String>> {
-        let mut first_fault = None;
+        let (mut first_fault, mut tried_all) = (None, true);
         for &address in self.addresses.iter() {
             let to = SocketAddr::new(address.ip(), self.policy.port.unwrap_or(address.port()));
             // A separate health port is a different server, which expects no header.
@@ -125,6 +125,7 @@ impl Plan {
                 Ok(Ok(())) => return Some(Ok(())),
                 Ok(Err(error)) if Errno::from_io_error(&error).is_some_and(net::is_local_fault) => {
                     throttled!(%error, "skipping a health probe for lack of local descriptors, ports or memory");
+                    tried_all = false;
                     continue;
                 }
                 Ok(Err(error)) => error.to_string(),
@@ -135,7 +136,7 @@ impl Plan {
             };
             first_fault.get_or_insert(format!("probe of {to}: {fault}"));
         }
-        first_fault.map(Err)
+        first_fault.filter(|_| tried_all).map(Err)
     }
 
     async fn ask(&self, to: SocketAddr, header: Option<ProxyVersion>) -> io::Result<()> {

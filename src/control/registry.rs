@@ -54,31 +54,7 @@ impl Registry {
         running: &Snapshot,
         now: Instant,
     ) -> Result<Build> {
-        let mut former: Vec<_> = self.services.iter().cloned().map(Some).collect();
-        let mut entries: Vec<_> = config.services.iter().map(|_| None).collect();
-        // A service is known by its name or, when that has changed, by a listener.
-        let tests: [fn(&Entry, &config::Service) -> bool; 2] = [
-            |entry, service| **entry.service.name.load() == service.name,
-            |entry, service| {
-                entry.removed.is_none()
-                    && entry
-                        .listen
-                        .iter()
-                        .any(|address| service.listen.contains(address))
-            },
-        ];
-        for is_same in tests {
-            for (entry, service) in entries
-                .iter_mut()
-                .zip(&config.services)
-                .filter(|(entry, _)| entry.is_none())
-            {
-                *entry = former
-                    .iter_mut()
-                    .find_map(|old| old.take_if(|old| is_same(old, service)));
-            }
-        }
-
+        let (entries, unmatched) = self.match_with(&config.services);
         let (mut services, mut routes, mut points) = (Vec::new(), Vec::new(), 0);
         for ((entry, service), resolved) in entries
             .into_iter()
@@ -111,7 +87,7 @@ impl Registry {
             routes.push(Arc::new(entry.update(service, resolved, placement, now)));
             services.push(entry);
         }
-        for mut gone in former.into_iter().flatten() {
+        for mut gone in unmatched {
             gone.removed.get_or_insert(now);
             gone.backends
                 .values_mut()
@@ -120,21 +96,58 @@ impl Registry {
         }
         Ok(Build {
             registry: Self { services },
-            snapshot: Arc::new(Snapshot {
-                routes,
-                log_connections: config.log.connections,
-            }),
+            snapshot: Arc::new(Snapshot::new(routes, config.log.connections)),
         })
+    }
+
+    /// The entry of each service, and those left over. A service is known by its name or, when that has
+    /// changed, by a listener.
+    fn match_with(&self, services: &[config::Service]) -> (Vec<Option<Entry>>, Vec<Entry>) {
+        let mut former: Vec<_> = self.services.iter().cloned().map(Some).collect();
+        let by_name: HashMap<_, usize> = self
+            .services
+            .iter()
+            .map(|entry| entry.service.name.load_full())
+            .zip(0..)
+            .collect();
+        let live = self
+            .services
+            .iter()
+            .zip(0..)
+            .filter(|(entry, _)| entry.removed.is_none());
+        let by_address: HashMap<_, usize> = live
+            .flat_map(|(entry, index)| entry.listen.iter().map(move |address| (address, index)))
+            .collect();
+        let mut entries: Vec<_> = services
+            .iter()
+            .map(|service| former[*by_name.get(&service.name)?].take())
+            .collect();
+        for (entry, service) in entries
+            .iter_mut()
+            .zip(services)
+            .filter(|(entry, _)| entry.is_none())
+        {
+            *entry = service
+                .listen
+                .iter()
+                .find_map(|address| former[*by_address.get(address)?].take());
+        }
+        (entries, former.into_iter().flatten().collect())
     }
 
     /// Makes the changes to shared state that `build` had to leave, just before `snapshot` is published.
     pub(super) fn prepare_for(&self, snapshot: &Snapshot, now: Instant) {
+        let entries: HashMap<_, _> = self
+            .services
+            .iter()
+            .map(|entry| (entry.service.id, entry))
+            .collect();
         for route in &snapshot.routes {
             route
                 .service
                 .name
                 .store(Arc::new(route.config.name.clone()));
-            let Some(before) = self.entry(&route.service) else {
+            let Some(before) = entries.get(&route.service.id) else {
                 continue;
             };
             for member in &route.members {
@@ -160,12 +173,6 @@ impl Registry {
             }
             route.note_health();
         }
-    }
-
-    pub(super) fn entry(&self, service: &Service) -> Option<&Entry> {
-        self.services
-            .iter()
-            .find(|entry| entry.service.id == service.id)
     }
 
     /// Removed backends that still have connections, each with the time at which those must close.

@@ -1,9 +1,10 @@
 //! Applying a change, all of it or none: whatever can fail is staged first, and committing cannot fail.
 
+use std::collections::HashSet;
 use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, ensure};
 
@@ -14,6 +15,9 @@ use super::watch::Save;
 use super::{Controller, diff};
 use crate::config::{self, Config};
 use crate::logging::{self, throttled};
+
+const SHORT_DNS_WAIT: Duration = Duration::from_millis(150);
+const LONG_DNS_WAIT: Duration = Duration::from_secs(2);
 
 pub(super) struct Staged {
     pub build: Build,
@@ -48,14 +52,15 @@ impl Controller {
     pub(super) async fn follow_dns(&mut self) {
         let (before, config) = (self.board.snapshot(), Arc::clone(&self.config));
         // An SRV answer may name targets that have yet to be looked up.
-        self.dns.settle(&[&config]).await;
+        self.dns.settle(&[&config], SHORT_DNS_WAIT).await;
         match self.build(&config).await {
             Ok(build) => self.publish(build).await,
             Err(error) => {
-                return throttled!(
+                throttled!(
                     error = format!("{error:#}"),
                     "ignoring a DNS answer; the last good one stands"
                 );
+                return self.dns.revert(&config);
             }
         }
         let after = self.board.snapshot();
@@ -83,7 +88,7 @@ impl Controller {
         for (key, unchanged) in fixed {
             ensure!(
                 unchanged,
-                "`{key}` in [server] cannot change while running: put it back, or restart (or upgrade) to apply it"
+                "`{key}` in [server] cannot change while running: put it back, or restart to apply it"
             );
         }
         self.stage(Arc::new(config)).await
@@ -96,7 +101,19 @@ impl Controller {
             .as_deref()
             .map(read_token)
             .transpose()?;
-        self.dns.settle(&[&self.config, &config]).await;
+        // Names that replace something are worth waiting for; a new backend can start out down.
+        let is_addition =
+            !self.board.snapshot().routes.is_empty() && only_adds_backends(&self.config, &config);
+        self.dns
+            .settle(
+                &[&self.config, &config],
+                if is_addition {
+                    SHORT_DNS_WAIT
+                } else {
+                    LONG_DNS_WAIT
+                },
+            )
+            .await;
         let build = self.build(&config).await?;
         let sockets = self.sockets.rebind(&config)?;
         Ok(Staged {
@@ -148,14 +165,38 @@ impl Controller {
     async fn publish(&mut self, Build { registry, snapshot }: Build) {
         self.registry.prepare_for(&snapshot, Instant::now());
         self.registry = registry;
+        self.dns.accept();
         self.update_capacity();
         self.crew
-            .publish(&snapshot, &self.sockets.listeners(&snapshot))
+            .publish(
+                &snapshot,
+                &self.sockets.listeners(&self.registry, &snapshot),
+            )
             .await;
         self.probes.follow(&snapshot);
         self.board.post(snapshot);
         self.chores.after_publishing();
     }
+}
+
+fn only_adds_backends(old: &Config, new: &Config) -> bool {
+    let is_within = |old: &config::Service, new: &config::Service| {
+        let addresses: HashSet<_> = new
+            .backends
+            .iter()
+            .map(|backend| &backend.address)
+            .collect();
+        old.backends
+            .iter()
+            .all(|backend| addresses.contains(&backend.address))
+            && new.discoveries.starts_with(&old.discoveries)
+    };
+    old.services.len() <= new.services.len()
+        && old
+            .services
+            .iter()
+            .zip(&new.services)
+            .all(|(old, new)| is_within(old, new))
 }
 
 /// Long computations would make health probes time out.

@@ -101,6 +101,9 @@ async fn start(initial: Initial, start_admin: StartAdmin) -> Result<(Controller,
         }
         (_, false) => (None, None),
     };
+    if takeover && taker.is_none() {
+        tracing::info!("there is nothing to take over; starting afresh");
+    }
     let Inheritance {
         registry,
         sockets,
@@ -134,14 +137,22 @@ async fn start(initial: Initial, start_admin: StartAdmin) -> Result<(Controller,
     if let Some(taker) = taker {
         crew.publish(&staged.build.snapshot, &[]).await;
         let taken = taker
-            .finish(&mut staged.build, &board)
+            .finish(&controller.registry, &mut staged.build, &board)
             .context("cannot take over; the old process serves on")?;
         tracing::info!(
             from_pid = taken.pid,
             connections = taken.connections,
-            pause_ms = taken.pause.as_millis() as u64,
+            took_ms = taken.took.as_millis() as u64,
             "took over"
         );
+        // Listeners that the new file drops are served for a moment, so that their queues are emptied.
+        let snapshot = &staged.build.snapshot;
+        crew.publish(
+            snapshot,
+            &controller.sockets.listeners(&controller.registry, snapshot),
+        )
+        .await;
+        controller.registry = staged.build.registry.clone();
         board.totals.upgrades.add(1);
         board.record(
             EventKind::Upgraded,

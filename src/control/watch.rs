@@ -59,7 +59,8 @@ impl Watcher {
     /// Reports each save after the one with this digest. With no file it reports nothing.
     pub(super) fn start(file: Option<PathBuf>, digest: String) -> io::Result<Self> {
         let ((hints, inbox), (outbox, saves)) = (blocking::channel(), mpsc::channel(1));
-        if let Some(path) = file {
+        // A pipe can be read only once.
+        if let Some(path) = file.filter(|path| path.is_file()) {
             let relevant = Arc::<Mutex<BTreeSet<PathBuf>>>::default();
             let notify = start_notify(Arc::clone(&relevant), hints.clone()).inspect_err(
                 |error| tracing::warn!(%error, "no file events; edits will be noticed by polling"),

@@ -161,15 +161,9 @@ impl Connection {
     /// Peers see a clean end only where nothing went wrong and no byte was left behind.
     pub(super) fn close(&self, reason: CloseReason, tools: &Tools) {
         let relay = self.relay();
-        let clean = match relay {
-            Some(relay) => {
-                relay.failure.is_none()
-                    && reason != CloseReason::LocalFault
-                    && !relay.up.is_holding()
-                    && !relay.down.is_holding()
-            }
-            None => reason == CloseReason::NoProxyHeader,
-        };
+        let clean = relay.map_or(reason == CloseReason::NoProxyHeader, |relay| {
+            relay.is_whole(reason, &self.client)
+        });
         for socket in self.sockets().map(AsFd::as_fd) {
             match (clean, self.shared) {
                 (true, false) => {}

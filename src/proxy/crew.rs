@@ -82,7 +82,13 @@ impl Crew {
                     {
                         Ok(runtime) => {
                             drop(report);
-                            runtime.block_on(worker::run(index, crew, reports, inbox));
+                            let work =
+                                || runtime.block_on(worker::run(index, crew, reports, inbox));
+                            // Without it the others would deal connections to nobody. A supervisor can mend a crash.
+                            if std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err()
+                            {
+                                std::process::abort();
+                            }
                         }
                         Err(error) => drop(report.send(error)),
                     }

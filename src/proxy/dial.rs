@@ -39,6 +39,8 @@ pub(super) struct Attempt {
     addresses: Arc<[SocketAddr]>,
     current: usize,
     began: Instant,
+    /// A local fault that kept one of the addresses from being tried.
+    shortage: Option<Errno>,
     paused_until: Option<Instant>,
 }
 
@@ -178,7 +180,7 @@ impl Dial {
         &mut self,
         attempt: Attempt,
         socket: Socket,
-        ticket: &Ticket,
+        ticket: &mut Ticket,
         tools: &Tools,
     ) -> Relay {
         let (now, config) = (Instant::now(), &self.route.config);
@@ -206,6 +208,9 @@ impl Dial {
         let in_time = now < self.began + config.timeouts.connect * MAX_TIMEOUTS;
         let address = attempt.addresses[attempt.current];
         attempt.socket = None;
+        attempt.shortage = attempt
+            .shortage
+            .or(net::is_local_fault(error).then_some(error));
         if attempt.current + 1 < attempt.addresses.len() && in_time {
             self.attempt = Some(Attempt {
                 current: attempt.current + 1,
@@ -214,8 +219,7 @@ impl Dial {
             });
             return Ok(());
         }
-        // EADDRNOTAVAIL on a later address usually means a family that this machine lacks.
-        if net::is_local_fault(error) && (attempt.current == 0 || error != Errno::ADDRNOTAVAIL) {
+        if let Some(error) = attempt.shortage.take() {
             throttled!(service = config.name, %error, "cannot connect for lack of local descriptors, ports or memory");
             tools.buffers.pipes.clear();
             // Another backend would fare no better, and the client would be away from its state.
@@ -310,6 +314,7 @@ impl Attempt {
             addresses,
             current: 0,
             began: now,
+            shortage: None,
             paused_until: None,
         }
     }

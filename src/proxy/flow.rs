@@ -8,7 +8,7 @@ use rustix::net::SendFlags;
 
 use super::pipes::{PIPE_BYTES, Pipe, Pool};
 use crate::routing::Counter;
-use crate::sys::{Socket, os};
+use crate::sys::{Socket, net, os};
 
 pub(super) const SCRATCH_BYTES: usize = 64 << 10;
 /// Below this, copying a chunk is cheaper than splicing it.
@@ -88,6 +88,11 @@ impl Flow {
     #[inline]
     pub(super) fn is_holding(&self) -> bool {
         !matches!(self.held, Held::Nothing)
+    }
+
+    /// Whether the sender seems to be between messages.
+    pub(super) fn is_at_rest(&self, from: &Socket) -> bool {
+        self.ended || !self.bulky && !net::has_unread(from.as_fd())
     }
 
     /// Moves bytes until it must wait or the sender ends. `Ready(Ok)` means that it used up its turn.

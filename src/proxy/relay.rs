@@ -1,5 +1,6 @@
 //! Two flows between a client and its backend, and how they end.
 
+use std::ops::RangeInclusive;
 use std::os::fd::AsFd;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
@@ -7,17 +8,15 @@ use std::time::{Duration, Instant};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::flow::{Buffers, Fault, Flow, Path};
+use super::flow::{Buffers, Fault, Flow, Held, Path};
 use crate::config::Timeouts;
 use crate::routing::{CloseReason, Lease};
 use crate::sys::{Socket, net, os};
 
 /// Most connections are gone by then, and are spared the eight calls that set keepalive up.
 const KEEPALIVE_DELAY: Duration = Duration::from_secs(1);
-/// After one side fails, how long the other may go without taking what is still owed to it.
-const SALVAGE_PATIENCE: Duration = Duration::from_secs(5);
-/// No event tells when the peer has acknowledged everything, so it is polled.
-const SALVAGE_POLL: Duration = Duration::from_millis(10);
+/// No event tells when a peer has acknowledged everything, so it is polled, less often as time passes.
+const SALVAGE_POLL: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(1);
 
 pub(super) struct Relay {
     pub backend: Socket,
@@ -25,6 +24,8 @@ pub(super) struct Relay {
     pub up: Flow,
     pub down: Flow,
     pub failure: Option<Failure>,
+    /// The side that failed had sent its FIN first, so its stream is whole.
+    pub failed_after_fin: bool,
     idle: Option<Duration>,
     half_closed: Option<Duration>,
     /// Until it is switched on.
@@ -64,6 +65,7 @@ impl Relay {
             up,
             down: Flow::default(),
             failure: None,
+            failed_after_fin: false,
             idle: timeouts.idle,
             half_closed: timeouts.half_closed,
             keepalive: Some(timeouts.keepalive),
@@ -152,12 +154,19 @@ impl Relay {
             return Err(CloseReason::LocalFault);
         }
         let reset = matches!(error, Errno::CONNRESET | Errno::PIPE | Errno::NOTCONN);
-        let (failure, survivor, unwanted) = match (side, reset) {
-            (Side::Client, true) => (Failure::ClientReset, &self.backend, &mut self.down),
-            (Side::Client, false) => (Failure::ClientLost, &self.backend, &mut self.down),
-            (Side::Backend, true) => (Failure::BackendReset, client, &mut self.up),
-            (Side::Backend, false) => (Failure::BackendLost, client, &mut self.up),
+        let failure = match (side, reset) {
+            (Side::Client, true) => Failure::ClientReset,
+            (Side::Client, false) => Failure::ClientLost,
+            (Side::Backend, true) => Failure::BackendReset,
+            (Side::Backend, false) => Failure::BackendLost,
         };
+        let (survivor, owed, unwanted) = match side {
+            Side::Client => (&self.backend, &self.up, &mut self.down),
+            Side::Backend => (client, &self.down, &mut self.up),
+        };
+        // Linux reports a reset that follows a FIN as EPIPE. So does a splice that swallowed the first error.
+        self.failed_after_fin =
+            owed.ended || error == Errno::PIPE && !matches!(unwanted.held, Held::Piped { .. });
         unwanted.abandon();
         net::push(survivor.as_fd());
         self.active = Instant::now();
@@ -189,8 +198,13 @@ impl Relay {
             Poll::Ready(Err(Fault::Sender(_))) => owed.ended = true,
             Poll::Pending => {}
         }
-        if owed.ended && os::unacknowledged(path.to.as_fd()) == 0 {
-            return over;
+        if owed.ended {
+            if self.failed_after_fin {
+                let _ = net::finish_writing(path.to.as_fd());
+            }
+            if os::unacknowledged(path.to.as_fd()) == 0 {
+                return over;
+            }
         }
         if !unwanted.ended
             && let Poll::Ready(readiness) = path.to.poll_readable(cx)
@@ -211,7 +225,10 @@ impl Relay {
     #[inline]
     pub(super) fn deadline(&self) -> Option<Instant> {
         let chore = match self.failure {
-            Some(_) => Some(SALVAGE_POLL),
+            Some(_) => Some(
+                ((self.checked.0 - self.active) / 8)
+                    .clamp(*SALVAGE_POLL.start(), *SALVAGE_POLL.end()),
+            ),
             None => self.keepalive.map(|_| KEEPALIVE_DELAY),
         };
         let chore = chore.map(|delay| self.checked.0 + delay);
@@ -246,11 +263,34 @@ impl Relay {
         Ok(())
     }
 
+    /// Whether closing now would hide nothing from either peer. If not, both are reset.
+    pub(super) fn is_whole(&self, reason: CloseReason, client: &Socket) -> bool {
+        let holding = self.up.is_holding() || self.down.is_holding();
+        match (self.failure, reason) {
+            (None, CloseReason::Done) => true,
+            (_, CloseReason::LocalFault) => false,
+            (Some(Failure::ClientReset | Failure::ClientLost), _) => {
+                self.failed_after_fin && self.up.ended
+            }
+            (Some(Failure::BackendReset | Failure::BackendLost), _) => {
+                self.failed_after_fin && self.down.ended
+            }
+            (None, CloseReason::IdleTimeout | CloseReason::HalfClosedTimeout) => !holding,
+            // Cut short by an edit or a shutdown, perhaps in the middle of a stream.
+            (None, _) => {
+                !holding && self.up.is_at_rest(client) && self.down.is_at_rest(&self.backend)
+            }
+        }
+    }
+
     /// How long the relay may be silent, and why it is closed after that.
     #[inline]
     fn patience(&self) -> Option<(Duration, CloseReason)> {
         if let Some(failure) = self.failure {
-            return Some((SALVAGE_PATIENCE, failure.into()));
+            return self
+                .half_closed
+                .or(self.idle)
+                .map(|limit| (limit, failure.into()));
         }
         let half_closed = self
             .half_closed

@@ -84,6 +84,7 @@ impl Worker {
             Stage::Relay(_) if evicted => self.close(id, CloseReason::Evicted),
             Stage::Relay(_) => {
                 route.enroll(&mut connection.ticket, backend.as_ref(), now);
+                connection.ticket.establish();
                 let client = (route.config.affinity.mode == Mode::Evict)
                     .then(|| route.client_of(&connection.ticket));
                 if slot.resident != client {

@@ -49,6 +49,8 @@ enum StageRecord {
         down: FlowRecord,
         #[serde(default, skip_serializing_if = "Option::is_none")]
         failure: Option<Failure>,
+        #[serde(default, skip_serializing_if = "is_default")]
+        failed_after_fin: bool,
     },
 }
 
@@ -117,6 +119,7 @@ impl<'a> Packer<'a> {
                 up: self.flow(&relay.up),
                 down: self.flow(&relay.down),
                 failure: relay.failure,
+                failed_after_fin: relay.failed_after_fin,
             },
         };
         Record {
@@ -205,12 +208,14 @@ impl Unpacker<'_> {
                 up,
                 down,
                 failure,
+                failed_after_fin,
             } => {
                 let (lease, socket) =
                     (Lease::new(&backend(&name)), Socket::new(self.descriptor()?));
                 let mut relay =
                     Relay::new(socket, lease, self.flow(&up)?, &route.config.timeouts, now);
-                (relay.down, relay.failure) = (self.flow(&down)?, failure);
+                (relay.down, relay.failure, relay.failed_after_fin) =
+                    (self.flow(&down)?, failure, failed_after_fin);
                 Stage::Relay(relay)
             }
         };

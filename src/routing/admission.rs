@@ -8,7 +8,7 @@ use ipnet::IpNet;
 
 use super::backend::Kept;
 use super::{Backend, CloseReason, Route, Service};
-use crate::config::Mode;
+use crate::config::{self, Mode};
 
 /// Past this many clients with a limit, the longest idle is forgotten to make room.
 const MAX_LIMITED_CLIENTS: usize = 250_000;
@@ -20,6 +20,8 @@ pub(crate) struct Ticket {
     /// The socket's peer, or the address that a trusted one declared.
     pub client: SocketAddr,
     pub(super) kept: Option<u32>,
+    /// Whether it is counted in its kept client's `established`.
+    established: bool,
     limited: Option<u32>,
 }
 
@@ -31,14 +33,23 @@ impl Ticket {
             service: Arc::clone(service),
             client,
             kept: None,
+            established: false,
             limited: None,
+        }
+    }
+
+    /// Notes that the connection has reached a backend.
+    pub(crate) fn establish(&mut self) {
+        if let Some(slot) = self.kept.filter(|_| !self.established) {
+            self.established = true;
+            self.service.kept.lock()[slot].value.established += 1;
         }
     }
 
     /// Where the client is kept, which after a failover may not be where this connection goes.
     pub(crate) fn kept_on(&self) -> Option<Arc<Backend>> {
         self.kept
-            .map(|slot| Arc::clone(&self.service.kept.lock()[slot].value.0))
+            .map(|slot| Arc::clone(&self.service.kept.lock()[slot].value.backend))
     }
 }
 
@@ -46,7 +57,9 @@ impl Drop for Ticket {
     fn drop(&mut self) {
         self.service.stats.open.subtract(1);
         if let Some(slot) = self.kept {
-            self.service.kept.lock().release(slot, Instant::now());
+            let mut table = self.service.kept.lock();
+            table[slot].value.established -= u32::from(self.established);
+            table.release(slot, Instant::now());
         }
         if let Some(slot) = self.limited {
             self.service.limited.lock().release(slot, Instant::now());
@@ -57,7 +70,7 @@ impl Drop for Ticket {
 impl Route {
     /// Whether this peer must start with a PROXY header.
     pub(crate) fn expects_header(&self, peer: IpAddr) -> bool {
-        contains(&self.config.proxy_protocol.accept_from, peer)
+        self.lists.accept_from.contains(peer)
     }
 
     /// Applies the limit on the whole service.
@@ -78,11 +91,12 @@ impl Route {
         now: Instant,
     ) -> Result<(), CloseReason> {
         let (limits, address) = (&self.config.limits, ticket.client.ip());
-        if contains(&limits.deny, address)
-            || limits
+        if self.lists.deny.contains(address)
+            || self
+                .lists
                 .allow
                 .as_ref()
-                .is_some_and(|allow| !contains(allow, address))
+                .is_some_and(|allow| !allow.contains(address))
         {
             return Err(CloseReason::Denied);
         }
@@ -96,7 +110,10 @@ impl Route {
                     .map_or(Ok(()), |rate| spend(whole_at, rate, now))
             })?;
         }
-        self.service.majority.lock().vote(self.client_of(ticket));
+        // A balancer's own health checks say nothing about its clients.
+        if !self.expects_header(address) {
+            self.service.majority.lock().vote(self.client_of(ticket));
+        }
         Ok(())
     }
 
@@ -109,12 +126,14 @@ impl Route {
             let (client, mut table) = (self.client_of(ticket), self.service.kept.lock());
             // An edit of the prefixes changes which client an address is.
             if let Some(stale) = ticket.kept.take_if(|slot| table[*slot].client() != client) {
+                table[stale].value.established -=
+                    u32::from(std::mem::take(&mut ticket.established));
                 table.release(stale, now);
             }
             if ticket.kept.is_none() {
                 let found = table.find(client);
                 if let Some(idle) = found.filter(|&slot| table[slot].open == 0) {
-                    table[idle].value = Kept::new(backend);
+                    table[idle].value.move_to(backend);
                 }
                 self.keep(&mut table, found, ticket, backend, now);
             }
@@ -167,6 +186,36 @@ fn spend(whole_at: &mut Instant, rate: u32, now: Instant) -> Result<(), CloseRea
     Ok(())
 }
 
-fn contains(networks: &[IpNet], address: IpAddr) -> bool {
-    networks.iter().any(|network| network.contains(&address))
+/// A service's lists of networks, ready to search.
+#[derive(Debug)]
+pub(super) struct Lists {
+    accept_from: Networks,
+    allow: Option<Networks>,
+    deny: Networks,
+}
+
+impl Lists {
+    pub(super) fn new(config: &config::Service) -> Self {
+        let sort = |list: &Vec<IpNet>| Networks(IpNet::aggregate(list));
+        Self {
+            accept_from: sort(&config.proxy_protocol.accept_from),
+            allow: config.limits.allow.as_ref().map(sort),
+            deny: sort(&config.limits.deny),
+        }
+    }
+}
+
+/// Sorted and disjoint, since a block list can be long.
+#[derive(Debug)]
+struct Networks(Vec<IpNet>);
+
+impl Networks {
+    fn contains(&self, address: IpAddr) -> bool {
+        let after = self
+            .0
+            .partition_point(|network| network.network() <= address);
+        self.0[..after]
+            .last()
+            .is_some_and(|network| network.contains(&address))
+    }
 }

@@ -59,7 +59,7 @@ impl Route {
         if let Some(table) = kept {
             // A client with a home moves only once a connect elsewhere has worked: see `settle`.
             if let Some(slot) = slot.filter(|_| home.is_none()) {
-                table[slot].value = Kept::new(&member.backend);
+                table[slot].value.move_to(&member.backend);
             }
             if ticket.kept.is_none()
                 && !self.keep(table, slot, ticket, &member.backend, now)
@@ -84,14 +84,18 @@ impl Route {
         Some((member, Lease::new(&member.backend)))
     }
 
-    /// Records that a connect worked. A kept client that had to go elsewhere now lives there.
-    pub(crate) fn settle(&self, ticket: &Ticket, backend: &Arc<Backend>) {
+    /// Records that a connect worked. A kept client that had to go elsewhere now lives there, unless its
+    /// own backend is up and still has one of its connections.
+    pub(crate) fn settle(&self, ticket: &mut Ticket, backend: &Arc<Backend>) {
         if let Some(slot) = ticket.kept {
             let kept = &mut self.service.kept.lock()[slot].value;
-            if !Arc::ptr_eq(&kept.0, backend) {
-                *kept = Kept::new(backend);
+            if !Arc::ptr_eq(&kept.backend, backend)
+                && (kept.established == 0 || !kept.backend.is_up())
+            {
+                kept.move_to(backend);
             }
         }
+        ticket.establish();
     }
 
     /// Where a new connection from this address would go after failing to reach `tried`, and whether
@@ -146,7 +150,7 @@ impl Route {
     fn home(&self, table: &Table<Kept>, slot: u32, now: Instant) -> Option<usize> {
         let entry = &table[slot];
         let held = entry.open > 0 || now < entry.idle_since + self.config.affinity.hold;
-        let index = self.index_of(&entry.value.0.name).filter(|_| held)?;
+        let index = self.index_of(&entry.value.backend.name).filter(|_| held)?;
         (self.members[index].config.state != State::Disabled).then_some(index)
     }
 

@@ -105,7 +105,7 @@ impl Service {
         let mut table = self.kept.lock();
         match table.find(idle.client) {
             Some(slot) => {
-                table[slot].value = Kept::new(&idle.backend);
+                table[slot].value.move_to(&idle.backend);
                 table.touch(slot, idle.since);
             }
             None => drop(table.insert(
@@ -122,7 +122,7 @@ impl From<&Entry<Kept>> for IdleClient {
     fn from(entry: &Entry<Kept>) -> Self {
         Self {
             client: entry.client(),
-            backend: Arc::clone(&entry.value.0),
+            backend: Arc::clone(&entry.value.backend),
             since: entry.idle_since,
         }
     }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use super::admission::Lists;
 use super::stats::Counter;
 use super::{Backend, Service};
 use crate::config::{self, State};
@@ -14,14 +15,28 @@ pub(crate) struct Snapshot {
     /// In the file's order.
     pub routes: Vec<Arc<Route>>,
     pub log_connections: bool,
+    by_service: HashMap<u64, usize>,
 }
 
 impl Snapshot {
+    pub(crate) fn new(routes: Vec<Arc<Route>>, log_connections: bool) -> Self {
+        let by_service = routes
+            .iter()
+            .map(|route| route.service.id)
+            .zip(0..)
+            .collect();
+        Self {
+            routes,
+            log_connections,
+            by_service,
+        }
+    }
+
     /// The current route of a service, unless it has been removed.
     pub(crate) fn route_of(&self, service: &Service) -> Option<&Arc<Route>> {
-        self.routes
-            .iter()
-            .find(|route| route.service.id == service.id)
+        self.by_service
+            .get(&service.id)
+            .map(|&index| &self.routes[index])
     }
 }
 
@@ -36,6 +51,7 @@ pub(crate) struct Route {
     pub removed: Vec<Arc<Backend>>,
     pub placement: Arc<Placement>,
     by_name: HashMap<String, usize>,
+    pub(super) lists: Lists,
     pub(super) active_weight: u64,
     /// The part of `active_weight` that is up.
     pub(super) usable_weight: Counter,
@@ -77,6 +93,7 @@ impl Route {
             .filter(|member| member.config.state == State::Active);
         let active_weight = active.map(|member| u64::from(member.config.weight)).sum();
         let route = Self {
+            lists: Lists::new(&config),
             config,
             service,
             members,

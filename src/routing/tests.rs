@@ -62,7 +62,7 @@ fn open(route: &Route, client: u32, now: Instant) -> Result<(usize, Ticket, Leas
     let (member, lease) = route
         .choose(&mut ticket, &[], now)
         .ok_or(CloseReason::NoBackend)?;
-    route.settle(&ticket, &lease);
+    route.settle(&mut ticket, &lease);
     Ok((route.index_of(&member.config.name).unwrap(), ticket, lease))
 }
 

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::LazyLock;
 
 use rustix::io::Errno;
 use rustix::net::{AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt};
@@ -45,6 +46,20 @@ pub(crate) fn bind_without_port(socket: BorrowedFd<'_>) {
             size_of_val(&on) as libc::socklen_t,
         );
     }
+}
+
+/// Whether the kernel might pick this port for an outgoing connection.
+pub(crate) fn may_be_ephemeral(port: u16) -> bool {
+    static LOWEST: LazyLock<u16> = LazyLock::new(|| {
+        let range =
+            std::fs::read_to_string("/proc/sys/net/ipv4/ip_local_port_range").unwrap_or_default();
+        range
+            .split_whitespace()
+            .next()
+            .and_then(|lowest| lowest.parse().ok())
+            .unwrap_or(0)
+    });
+    port >= *LOWEST
 }
 
 /// Bytes written to the socket that its peer has not acknowledged.

@@ -59,9 +59,23 @@ pub(crate) fn connect(
         os::delay_handshake_ack(socket.as_fd());
     }
     match rustix::net::connect(&socket, &to) {
+        // Given the dead backend's own port, the socket would connect to itself and keep that port.
+        Ok(()) | Err(Errno::INPROGRESS)
+            if os::may_be_ephemeral(to.port()) && local_address(&socket) == Ok(to) =>
+        {
+            reset_on_close(socket.as_fd());
+            Err(Errno::CONNREFUSED)
+        }
         Ok(()) | Err(Errno::INPROGRESS) => Ok(socket),
+        Err(Errno::ADDRNOTAVAIL) if lacks_source_for(to) => Err(Errno::NETUNREACH),
         Err(error) => Err(error),
     }
+}
+
+/// EADDRNOTAVAIL means no free port, or no address in that family. A UDP connect, which sends nothing, tells which.
+fn lacks_source_for(to: SocketAddr) -> bool {
+    let socket = rustix::net::socket(family(to), rustix::net::SocketType::DGRAM, None);
+    socket.is_ok_and(|socket| rustix::net::connect(socket, &to) == Err(Errno::ADDRNOTAVAIL))
 }
 
 /// Whether this machine ran short of something, so that no backend is to blame.

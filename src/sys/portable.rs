@@ -35,6 +35,10 @@ pub(crate) fn delay_handshake_ack(_: BorrowedFd<'_>) {}
 
 pub(crate) fn bind_without_port(_: BorrowedFd<'_>) {}
 
+pub(crate) fn may_be_ephemeral(_: u16) -> bool {
+    true
+}
+
 pub(crate) fn unacknowledged(_: BorrowedFd<'_>) -> u32 {
     0
 }

@@ -164,3 +164,16 @@ fn evict_never_leaves_a_client_on_two_even_when_a_single_connect_fails() {
     assert!(name != first[0].0 && second.echoes());
     assert!(first.iter().all(|(_, stream)| !stream.echoes()));
 }
+
+#[test]
+fn one_refused_connect_does_not_take_a_connected_client_away() {
+    let mut all = backends("a b");
+    let rest = format!("[service.health]\nactive = false\n[service.affinity]\n{KEEP}");
+    let proxy = Proxy::start(&Proxy::service(&entries(&all), &rest));
+    let (name, _held) = proxy.open(0).unwrap();
+    let own = all.iter_mut().find(|backend| backend.name == name).unwrap();
+    own.stop_accepting();
+    assert_ne!(proxy.open(0).unwrap().0, name);
+    own.revive();
+    assert_eq!(proxy.open(0).unwrap().0, name);
+}

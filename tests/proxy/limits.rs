@@ -58,7 +58,10 @@ fn deny_wins_over_allow() {
     let all = backends("a");
     let proxy = Proxy::start(&text(
         &all,
-        &format!("allow = [\"127.1.0.0/24\"]\ndeny = [\"{}\"]", client(1)),
+        &format!(
+            "allow = [\"::1\", \"127.1.0.0/24\", \"10.0.0.0/8\", \"127.1.0.1\"]\ndeny = [\"{}\"]",
+            client(1)
+        ),
     ));
     assert!(proxy.open(0).is_some());
     assert_refused(&proxy, 1, "denied");

@@ -10,6 +10,7 @@ mod discovery;
 mod health;
 mod lifecycle;
 mod limits;
+mod namespace;
 mod peers;
 mod proxy_protocol;
 mod reload;

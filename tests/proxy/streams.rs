@@ -126,23 +126,6 @@ fn a_slow_reader_gets_everything_from_a_sender_that_has_closed() {
 }
 
 #[test]
-fn an_answer_survives_the_reset_that_a_late_request_draws() {
-    let (proxy, backend) = manual("");
-    let (client, server) = pair(&proxy, &backend);
-    SockRef::from(&client)
-        .set_recv_buffer_size(64 << 10)
-        .unwrap();
-    server.send(Pattern::new(5).take(MIB));
-    // With the FIN acknowledged, the whole answer is the proxy's to deliver.
-    SockRef::from(&server)
-        .set_linger(Some(crate::support::PATIENCE))
-        .unwrap();
-    drop(server);
-    client.send("late");
-    read_slowly(&client, MIB, 5);
-}
-
-#[test]
 fn small_writes_to_a_slow_reader_arrive_to_the_last_byte_while_the_socket_stays_open() {
     both_ways("", |_, sender, receiver, _| {
         thread::scope(|scope| {
@@ -291,4 +274,30 @@ fn bytes_stranded_in_a_pipe_reach_no_other_client() {
         client.reset();
         proxy.wait_for("client_reset");
     }
+}
+
+#[test]
+fn a_sender_that_closed_and_was_then_forgotten_still_ends_cleanly() {
+    both_ways("", |proxy, sender, receiver, [side, _]| {
+        sender.send(Pattern::new(11).take(MIB));
+        SockRef::from(&sender)
+            .set_linger(Some(crate::support::PATIENCE))
+            .unwrap();
+        drop(sender);
+        // This draws the reset that a keepalive probe would, once the sender's kernel has let go.
+        receiver.send("late");
+        thread::sleep(Duration::from_millis(200));
+        assert!(receiver.rest() == (Pattern::new(11).take(MIB), None));
+        proxy.wait_for(&format!("{side}_reset"));
+    });
+}
+
+#[test]
+fn a_stream_cut_by_a_shutdown_does_not_look_complete() {
+    let (proxy, backend) = manual("[server]\nshutdown_grace = 0");
+    let (client, server) = pair(&proxy, &backend);
+    fill_up(&server, 12);
+    proxy.signal(Signal::TERM);
+    proxy.wait_for("stopped");
+    assert_eq!(client.rest().1, Some(ErrorKind::ConnectionReset));
 }

@@ -5,48 +5,8 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use crate::LOG_CONNECTIONS;
-use crate::support::{Backend, Port, Proxy, Stream, client, entries, eventually, program};
-
-const INSIDE: &str = "RINGWAY_TEST_NAMESPACE";
-
-/// Runs the calling test again in a namespace of its own, where this returns true.
-fn is_in_namespace() -> bool {
-    if std::env::var_os(INSIDE).is_some() {
-        run("ip", "link set lo up");
-        // Unacknowledged data is given up after seconds, not the usual quarter of an hour.
-        std::fs::write("/proc/sys/net/ipv4/tcp_retries2", "3").unwrap();
-        return true;
-    }
-    let mut command = program("unshare");
-    command
-        .args(["--map-root-user", "--net"])
-        .arg(std::env::current_exe().unwrap())
-        .env(INSIDE, "1");
-    let output = command
-        .args([
-            "--exact",
-            "--ignored",
-            std::thread::current().name().unwrap(),
-        ])
-        .output()
-        .unwrap();
-    let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-    assert!(
-        output.status.success() && said.contains("1 passed"),
-        "{said}"
-    );
-    false
-}
-
-fn run(name: &str, arguments: &str) {
-    assert!(
-        program(name)
-            .args(arguments.split(' '))
-            .status()
-            .unwrap()
-            .success()
-    );
-}
+use crate::namespace::{is_in_namespace, run, set};
+use crate::support::{Backend, Port, Proxy, Stream, client, entries, eventually};
 
 fn swallow(address: IpAddr) {
     let rules = format!(
@@ -59,6 +19,8 @@ fn swallow(address: IpAddr) {
 }
 
 fn start() -> (Proxy, Vec<Backend>) {
+    // Unacknowledged data is given up after seconds, not the usual quarter of an hour.
+    set("ipv4/tcp_retries2", "3");
     let port = Arc::new(Port::new());
     let all = vec![
         Backend::at("a", Ipv4Addr::new(127, 2, 0, 1).into(), &port),

@@ -146,3 +146,17 @@ fn a_redis_subscription_survives() {
         assert!(lines.by_ref().take(3).eq(["message", "news", edition]));
     }
 }
+
+#[test]
+fn a_client_waiting_on_a_listener_that_the_new_file_widens_is_served() {
+    let backend = Backend::new("a");
+    let mut proxy = Proxy::start(&file(&entries([&backend]), 1, ""));
+    proxy.write(&file(&entries([&backend]), 2, "").replace("LISTEN", "\"0.0.0.0:PORT\""));
+    let mut middle = crate::frames::Middle::new(&proxy);
+    let state = middle.until("state");
+    let waiting = proxy.connect();
+    state.send(&middle.new).unwrap();
+    middle.until("confirm").send(&middle.old).unwrap();
+    assert!(proxy.exit_status().success());
+    assert_eq!(waiting.line().unwrap(), "a");
+}

@@ -159,3 +159,16 @@ fn silence_or_nonsense_on_the_control_socket_holds_nothing_up() {
     proxy.upgrade();
     assert!(held.iter().all(Stream::echoes));
 }
+
+#[test]
+fn a_stop_signal_calls_off_a_handover_that_hangs() {
+    let (mut proxy, _backend, held) = serving();
+    let mut middle = Middle::new(&proxy);
+    middle.until("ready");
+    proxy.signal(Signal::TERM);
+    assert!(proxy.wait_for("upgrade failed").contains("hung up"));
+    proxy.wait_for("shutting down");
+    assert!(held.iter().all(Stream::echoes));
+    drop(held);
+    assert!(proxy.exit_status().success());
+}

@@ -19,7 +19,7 @@ use crate::control::listeners::Sockets;
 use crate::control::registry::{Entry, Registry};
 use crate::proxy::Pause;
 use crate::proxy::transfer::{MAX_DESCRIPTORS, Packer};
-use crate::routing::{Counters, IdleClient, Service};
+use crate::routing::{Counters, HealthRecord, IdleClient, Service};
 use crate::sys::descriptors::MAX_PER_MESSAGE;
 
 /// For the new process to build its rings, while this one still serves.
@@ -187,7 +187,12 @@ impl Estate {
             });
             ServiceState {
                 counters: entry.service.stats.export(),
-                backends: backends.collect(),
+                // The pause grows with this list, so backends with nothing to tell are left out.
+                backends: backends
+                    .filter(|state| {
+                        !state.counters.is_empty() || state.health != HealthRecord::default()
+                    })
+                    .collect(),
             }
         };
         State {

@@ -1,5 +1,6 @@
 //! The new process's side. It reads and writes none of the sockets that it is given until it has confirmed.
 
+use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
@@ -22,6 +23,8 @@ use crate::sys::descriptors;
 /// Long enough for the old process to give up on another taker that came first and hung.
 const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_TRIES: usize = 16;
+/// Keeps a deadline within what an `Instant` can hold.
+const LONGEST_DRAIN: Duration = Duration::from_secs(1 << 32);
 
 /// The old process's state, to which the new file is then applied like any edit.
 #[derive(Default)]
@@ -41,7 +44,7 @@ pub(in crate::control) struct Taker {
 pub(in crate::control) struct Taken {
     pub pid: u32,
     pub connections: usize,
-    pub pause: Duration,
+    pub took: Duration,
 }
 
 /// Gets all that can be had while the old process still serves. `None` if no process is there.
@@ -172,10 +175,17 @@ const OUT_OF_TURN: &str = "the running process sent a message out of turn";
 
 impl Taker {
     /// Has the old process stop, takes its connections, and starts the workers on them.
-    pub(in crate::control) fn finish(mut self, build: &mut Build, board: &Board) -> Result<Taken> {
-        self.wire.send(&Message::Ready {})?;
-        let mut stopped = None;
-        let (connections, state) = self.receive_connections(build, &mut stopped)?;
+    /// `former` is the registry as it was offered.
+    pub(in crate::control) fn finish(
+        mut self,
+        former: &Registry,
+        build: &mut Build,
+        board: &Board,
+    ) -> Result<Taken> {
+        let began = Instant::now();
+        let (connections, state) = self.receive_connections(build)?;
+        // Workers judge inherited connections by health and slow start as soon as they have them.
+        former.prepare_for(&build.snapshot, Instant::now());
         board.totals.import(&state.counters);
         board.state().events = state.events.into();
         let count = connections.len();
@@ -190,7 +200,7 @@ impl Taker {
         Ok(Taken {
             pid: self.pid,
             connections: count,
-            pause: stopped.map_or(Duration::ZERO, |at: Instant| at.elapsed()),
+            took: began.elapsed(),
         })
     }
 
@@ -201,22 +211,23 @@ impl Taker {
     pub(super) fn receive_connections(
         &mut self,
         build: &mut Build,
-        stopped: &mut Option<Instant>,
     ) -> Result<(Vec<Box<Connection>>, State)> {
         let Build { registry, snapshot } = build;
-        let mut entries: Vec<_> = registry.services.iter_mut().map(Some).collect();
+        let mut entries: HashMap<_, _> = registry
+            .services
+            .iter_mut()
+            .map(|entry| (entry.service.id, entry))
+            .collect();
         let mut services = Vec::new();
         for service in &self.services {
-            let entry = entries
-                .iter_mut()
-                .find_map(|entry| entry.take_if(|entry| entry.service.id == service.id))
-                .context(UNKNOWN_SERVICE)?;
+            let entry = entries.remove(&service.id).context(UNKNOWN_SERVICE)?;
             let route = snapshot
                 .route_of(service)
                 .cloned()
                 .map_or_else(|| entry.dead_end().map(Arc::new), Ok)?;
             services.push((entry, route));
         }
+        self.wire.send(&Message::Ready {})?;
         let mut connections = Vec::new();
         loop {
             let Frame {
@@ -225,7 +236,7 @@ impl Taker {
                 descriptors,
             } = self.wire.receive()?;
             let now = Instant::now();
-            stopped.get_or_insert(now);
+
             match message {
                 Message::Connections(records) => {
                     let mut unpacker = Unpacker {
@@ -269,7 +280,9 @@ fn restore(offer: ServiceOffer) -> Entry {
     let now = Instant::now();
     let mut entry = Entry {
         listen: offer.listen,
-        drain_timeout: offer.drain_timeout_ms.map(Duration::from_millis),
+        drain_timeout: offer
+            .drain_timeout_ms
+            .map(|millis| Duration::from_millis(millis).min(LONGEST_DRAIN)),
         removed: offer.removed_ms.map(|age| age.before(now)),
         ..Entry::new(Service::new(&offer.name))
     };

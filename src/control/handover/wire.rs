@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -13,7 +14,7 @@ use crate::sys::descriptors;
 
 const MAX_PART_BYTES: u32 = 256 << 20;
 
-pub(super) struct Wire(UnixStream);
+pub(super) struct Wire(Arc<UnixStream>);
 
 pub(super) struct Frame {
     pub message: Message,
@@ -24,7 +25,7 @@ pub(super) struct Frame {
 impl Wire {
     pub(super) fn new(stream: UnixStream, timeout: Duration) -> io::Result<Self> {
         stream.set_nonblocking(false)?;
-        let wire = Self(stream);
+        let wire = Self(Arc::new(stream));
         wire.set_timeout(timeout)?;
         Ok(wire)
     }
@@ -54,9 +55,9 @@ impl Wire {
         ]
         .concat();
         let sent = descriptors::send(&self.0, &frame, descriptors).map_err(explain)?;
-        self.0
+        (&*self.0)
             .write_all(&frame[sent..])
-            .and_then(|()| self.0.write_all(bytes))
+            .and_then(|()| (&*self.0).write_all(bytes))
             .map_err(explain)
     }
 
@@ -72,7 +73,9 @@ impl Wire {
         let (mut lengths, mut descriptors) = ([[0; 4]; 2], Vec::new());
         let head = lengths.as_flattened_mut();
         let received = descriptors::receive(&self.0, head, &mut descriptors).map_err(explain)?;
-        self.0.read_exact(&mut head[received..]).map_err(explain)?;
+        (&*self.0)
+            .read_exact(&mut head[received..])
+            .map_err(explain)?;
         let (json, bytes) = (self.read_part(lengths[0])?, self.read_part(lengths[1])?);
         match serde_json::from_slice(&json)
             .context("the other process sent a message that this one cannot read")?
@@ -93,6 +96,18 @@ impl Wire {
         let _ = self.0.shutdown(Shutdown::Read);
     }
 
+    /// A way for another thread to end the exchange. It is as safe as `stop_listening`.
+    pub(super) fn hang_up_later(&self) -> impl FnOnce() + use<> {
+        let stream = Arc::downgrade(&self.0);
+        move || {
+            drop(
+                stream
+                    .upgrade()
+                    .map(|stream| stream.shutdown(Shutdown::Both)),
+            )
+        }
+    }
+
     fn read_part(&mut self, length: [u8; 4]) -> Result<Vec<u8>> {
         let length = u32::from_be_bytes(length);
         ensure!(
@@ -101,7 +116,7 @@ impl Wire {
         );
         // Grown as bytes arrive, so that a length alone cannot claim memory.
         let mut part = Vec::with_capacity(length.min(1 << 20) as usize);
-        match (&self.0)
+        match (&*self.0)
             .take(length.into())
             .read_to_end(&mut part)
             .map_err(explain)?
