@@ -25,7 +25,7 @@ pub(super) fn judge(backends: &[Backend]) -> Balance {
 
     let (verdict, busiest) = match serving().filter(is_overloaded).max_by(by_ratio) {
         Some(overloaded) => (Verdict::Uneven, Some(overloaded)),
-        None if total < ENOUGH * serving().count().max(1) as f64 => (Verdict::Quiet, None),
+        None if total < ENOUGH * serving().count().max(1) as f64 => (Verdict::Unknown, None),
         None => (Verdict::Even, serving().max_by(by_ratio)),
     };
     Balance {
@@ -51,8 +51,8 @@ mod tests {
 
     #[test]
     fn load_is_judged_against_shares_and_chance() {
-        assert_eq!(verdict(&[]), Verdict::Quiet);
-        assert_eq!(verdict(&[(0.5, 4), (0.5, 0)]), Verdict::Quiet);
+        assert_eq!(verdict(&[]), Verdict::Unknown);
+        assert_eq!(verdict(&[(0.5, 4), (0.5, 0)]), Verdict::Unknown);
         assert_eq!(verdict(&[(0.5, 14), (0.5, 6)]), Verdict::Even);
         assert_eq!(verdict(&[(0.5, 1400), (0.5, 600)]), Verdict::Uneven);
         assert_eq!(verdict(&[(0.7, 1400), (0.3, 600)]), Verdict::Even);

@@ -55,6 +55,10 @@ fn locate(route: &Route, client: IpAddr) -> Location {
         Some((member, kept))
     });
     let (first, kept) = choices.next().unzip();
+    // A backend that is down is tried as a last resort, but it is nothing to fall back on.
+    let fallbacks = choices
+        .map(|(member, _)| member)
+        .take_while(|member| member.backend.is_up());
     let name = |member: &Member| member.config.name.clone();
     let is_active = |index: usize| route.members[index].config.state == State::Active;
     let owner = (route.placement).owner(route.placement.position_of_ip(client), is_active);
@@ -69,7 +73,7 @@ fn locate(route: &Route, client: IpAddr) -> Location {
         address: first.map(|member| member.config.address.to_string()),
         kept: kept == Some(true),
         owner: owner.map(|index| name(&route.members[index])),
-        fallbacks: choices.take(FALLBACKS).map(|it| name(it.0)).collect(),
+        fallbacks: fallbacks.take(FALLBACKS).map(name).collect(),
         refused: first.is_none().then(|| reason.as_str().to_owned()),
     }
 }

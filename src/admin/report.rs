@@ -80,7 +80,8 @@ pub(crate) struct Balance {
 pub(crate) enum Verdict {
     Even,
     Uneven,
-    Quiet,
+    /// There are too few connections to tell.
+    Unknown,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -96,7 +96,7 @@ function draw() {
 // The parts that follow the pointer and the look-up.
 function drawChoice() {
   const service = currentService();
-  const chosen = service.backends.find(({ name }) => name === (view.pointedAt ?? view.location?.backend));
+  const chosen = service.backends.find(({ name }) => name === view.pointedAt);
   show(byId("ring"), ring(service.backends, chosen));
   show(byId("hub"), hub(service, chosen));
   show(byId("location"), locationText(view.location, service));

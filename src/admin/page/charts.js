@@ -10,8 +10,7 @@ export function ring(backends, chosen) {
     const arcs = backends.filter((backend) => backend[key] > 0).map((backend) => {
       const d = sector(reached, (reached += backend[key]), inner, outer);
       const faded = chosen && chosen !== backend ? "faded" : "";
-      const fill = backend.condition.word === "down" ? "var(--bad)" : backend.colour;
-      return svg(`path.${faded}`, { d, "data-backend": backend.name, style: { fill } });
+      return svg(`path.${faded}`, { d, "data-backend": backend.name, style: { fill: backend.colour } });
     });
     const track = svg("circle.track", { r: (inner + outer) / 2, "stroke-width": outer - inner - 1 });
     const gap = arcs.length > 1 ? Math.min(1.6, 30 / arcs.length) : 0;

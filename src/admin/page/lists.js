@@ -42,8 +42,11 @@ export function backendTable(service, backends, sort) {
     return html(`th.${classes}`, { scope: "col", "aria-sort": sorting },
       html("button", { type: "button", "data-sort": key }, label));
   };
-  const row = (backend) => html("tr", { "data-backend": backend.name, style: { "--colour": backend.colour } },
-    columns.map(([, { classes, cell }]) => html(`td.${classes}`, {}, cell(backend, scale))));
+  const row = (backend) => [
+    html("tr", { "data-backend": backend.name, style: { "--colour": backend.colour } },
+      columns.map(([, { classes, cell }]) => html(`td.${classes}`, {}, cell(backend, scale)))),
+    backend.condition.word === "down" && html("tr.cause", {}, html("td", { colspan: columns.length }, backend.cause)),
+  ];
   return [html("thead", {}, html("tr", {}, columns.map(heading))), html("tbody", {}, sorted.map(row))];
 }
 
@@ -52,9 +55,8 @@ function identity({ name, address, weight }) {
   return [html("bdi", {}, name), notes.length > 0 && html("small", {}, notes.join(" · "))];
 }
 
-function state({ condition, cause, slow_start }) {
-  const note = { down: cause, warming: `${Math.round(100 * slow_start)}% let in` }[condition.word];
-  return [html(`span.pill.${condition.tone}`, {}, condition.word), note && html("small", {}, note)];
+function state({ condition: { tone, word }, slow_start }) {
+  return html(`span.pill.${tone}`, {}, word, word === "warming" && ` ${Math.round(100 * slow_start)}%`);
 }
 
 function gauge({ share, load }, scale) {

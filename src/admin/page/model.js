@@ -23,6 +23,7 @@ export function enrich(status) {
     for (const backend of service.backends) {
       backend.load = open ? backend.connections_open / open : 0;
       backend.condition = condition(backend);
+      if (backend.condition.word === "down") backend.colour = "var(--bad)";
     }
   }
   return status;

@@ -54,7 +54,7 @@ function balance({ services }) {
   const service = worst("uneven") ?? worst("even");
   if (!service) {
     const open = plural(sum(services, (it) => it.connections_open), "open connection");
-    return { topic: "Load", tone: "idle", headline: "Load is light", detail: `With ${open}, evenness cannot be told.` };
+    return { topic: "Load", tone: "idle", headline: open, detail: "Too few to tell whether load is even." };
   }
   const { verdict, busiest, ratio } = service.balance;
   const backend = service.backends.find((it) => it.name === busiest);

@@ -74,13 +74,13 @@ fn headline(service: &Service) -> [String; 3] {
     } = &service.balance;
     let load = match (verdict, busiest.as_ref().zip(*ratio)) {
         (Verdict::Uneven, Some((name, ratio))) => {
-            format!("uneven ({name} has {ratio:.1} times its share)")
+            format!("load is uneven ({name} has {ratio:.1} times its share)")
         }
-        (Verdict::Even, _) => "even".to_owned(),
-        _ => "light".to_owned(),
+        (Verdict::Even, _) => "load is even".to_owned(),
+        _ => "too few to tell if load is even".to_owned(),
     };
     let headline = format!(
-        "{} on {}: {} of {} up, {} open, load is {load}",
+        "{} on {}: {} of {} up, {} open, {load}",
         service.name,
         listen.join(", "),
         in_use.clone().filter(|backend| backend.up).count(),
