@@ -1,0 +1,87 @@
+# Alert rules for Ringway. List this file under `rule_files`, and name the scrape job "ringway".
+groups:
+  - name: ringway
+    rules:
+      - alert: RingwayUnreachable
+        expr: up{job="ringway"} == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} does not answer scrapes."
+
+      - alert: RingwayNoBackend
+        expr: |
+          ringway_service_connections_open
+          unless on (job, instance, service)
+          (ringway_backend_up == 1 and ignoring (state) ringway_backend_state{state="active"})
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: "No backend of {{ $labels.service }} is both up and active."
+
+      - alert: RingwayBackendDown
+        expr: ringway_backend_up == 0 and ignoring (state) ringway_backend_state{state="active"}
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.backend }} of {{ $labels.service }} is down. The status page has the cause."
+
+      - alert: RingwayClientsUnserved
+        expr: |
+          rate(ringway_service_connections_unserved_total{reason=~"no_backend|connect_failed|local_fault|max_connections"}[2m]) > 0
+        for: 3m
+        labels: { severity: critical }
+        annotations:
+          summary: "Clients of {{ $labels.service }} are turned away: {{ $labels.reason }}."
+
+      - alert: RingwayEditRejected
+        expr: ringway_config_rejected == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} rejected its file, and may not start with it. `ringway status` says why."
+
+      - alert: RingwayInstancesDisagree
+        expr: count by (job, service) (count by (job, service, fingerprint) (ringway_placement_info)) > 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Instances send the same client of {{ $labels.service }} to different backends."
+
+      - alert: RingwayLoadUneven
+        expr: |
+          ringway_backend_connections_open > 100
+          and
+          ringway_backend_connections_open > 1.5 * (
+            (ringway_backend_share_ratio > 0) * ignoring (backend) group_left ringway_service_connections_open
+          )
+        for: 30m
+        labels: { severity: info }
+        annotations:
+          summary: "{{ $labels.backend }} of {{ $labels.service }} has over 1.5 times its share of connections."
+
+      - alert: RingwayOneClient
+        expr: ringway_service_dominant_client == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Nearly all connections to {{ $labels.service }} come from one address. The status page has the remedy."
+
+      - alert: RingwayClientsNotKept
+        expr: increase(ringway_service_not_kept_total[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.service }} has more connected clients than max_clients."
+
+      - alert: RingwayDescriptorsLow
+        expr: process_open_fds / process_max_fds > 0.8 and on (job, instance) ringway_ready
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} uses over 80% of its file descriptors."
+
+      - alert: RingwayLogLinesDropped
+        expr: increase(ringway_log_lines_dropped_total[10m]) > 0
+        labels: { severity: info }
+        annotations:
+          summary: "Whatever reads the log of {{ $labels.instance }} is not keeping up."
