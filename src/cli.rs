@@ -7,7 +7,7 @@ mod demo;
 mod generate;
 mod import;
 mod locate;
-mod plan;
+pub(crate) mod plan;
 mod run;
 mod status;
 

@@ -8,6 +8,9 @@ mod admin;
 mod cli;
 mod config;
 mod control;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
 mod logging;
 mod proxy;
 mod routing;

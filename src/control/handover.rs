@@ -1,6 +1,8 @@
 //! Moving listeners, open connections and state to a new process. `docs/handover.md` has the protocol.
 
 mod format;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzzing;
 mod give;
 mod take;
 mod wire;

@@ -1,0 +1,116 @@
+//! The new process's side of a handover, fed with any frames.
+
+use std::fs::File;
+use std::io::Write;
+use std::net::Shutdown;
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::take::receive_offer;
+use super::wire::Wire;
+use crate::config::{self, Config};
+use crate::control::registry::Build;
+use crate::proxy::Connection;
+use crate::proxy::transfer::Packer;
+use crate::routing::Snapshot;
+use crate::sys::descriptors;
+
+/// All is written before anything is read, so it must fit in the socket's buffer.
+const MAX_FRAMES: usize = 24;
+const MAX_BYTES: usize = 16 << 10;
+
+/// The new process's file. Nothing is bound or dialled.
+static CONFIG: LazyLock<Config> = LazyLock::new(|| {
+    let text = r#"
+        [[service]]
+        name = "a"
+        listen = "127.0.0.1:1"
+        backends = ["127.0.0.1:2", "host:3", { discover = "pool:4" }, { srv = "_srv" }]
+        ring.points = 1
+        drain_timeout = "1s"
+        affinity = { mode = "keep", max_clients = 3 }
+        health = { active = false, slow_start = "1s" }
+        limits.max_per_client = 2
+    "#;
+    config::parse(text.as_bytes(), Path::new("f")).expect("the file is valid")
+});
+
+/// Each line of `script` is a frame: the message, a tab, a `d` for each descriptor, a tab, and the
+/// raw bytes. A line that does not start with `{` is sent as it is, with no lengths before it.
+pub(crate) fn take_over(script: &[u8]) {
+    let stream = play(&script[..script.len().min(MAX_BYTES)]).expect("a socket pair can be fed");
+    let _ = take(stream);
+}
+
+fn play(script: &[u8]) -> Result<UnixStream> {
+    let (mut old, new) = UnixStream::pair()?;
+    let null = File::open("/dev/null")?;
+    for line in script.split(|&byte| byte == b'\n').take(MAX_FRAMES) {
+        if !line.starts_with(b"{") {
+            old.write_all(line)?;
+            continue;
+        }
+        let mut parts = line.splitn(3, |&byte| byte == b'\t');
+        let [json, marks, bytes] = [(); 3].map(|()| parts.next().unwrap_or_default());
+        let lengths = [json, bytes].map(|part| (part.len() as u32).to_be_bytes());
+        let frame = [lengths.as_flattened(), json, bytes].concat();
+        let sent = descriptors::send(&old, &frame, &vec![null.as_fd(); marks.len().min(32)])?;
+        old.write_all(&frame[sent..])?;
+    }
+    old.shutdown(Shutdown::Write)?;
+    Ok(new)
+}
+
+fn take(stream: UnixStream) -> Result<()> {
+    let wire = Wire::new(stream, Duration::from_secs(60))?;
+    let (mut taker, inherited) = receive_offer(wire, Path::new("f"), 0)?;
+    let (registry, answers) = (inherited.registry, inherited.answers);
+    let mut build = registry.build(&CONFIG, &answers, &Snapshot::default(), Instant::now())?;
+    let outcome = taker.receive_connections(&mut build, &mut None);
+    if let Ok((connections, _)) = &outcome {
+        let open = (build.registry.services.iter()).map(|entry| entry.service.stats.open.get());
+        assert_eq!(open.sum::<u64>(), connections.len() as u64);
+        registry.prepare_for(&build.snapshot, Instant::now());
+        go_on(&build, connections);
+    }
+
+    // Taken or refused, the connections leave no count behind.
+    let outcome = outcome.map(drop);
+    for entry in &build.registry.services {
+        assert_eq!(entry.service.stats.open.get(), 0);
+        assert!((entry.backends.values()).all(|known| known.backend.stats.open.get() == 0));
+    }
+    outcome
+}
+
+/// What is later done with inherited times and counts, where one that is absurd would overflow.
+fn go_on(build: &Build, connections: &[Box<Connection>]) {
+    let (service, now) = (&CONFIG.services[0], Instant::now());
+    build.registry.drain_deadlines().for_each(drop);
+    build.registry.clone().forget_unused(now);
+    for entry in &build.registry.services {
+        entry.service.idle_clients();
+        while entry.service.forget_idle(&service.affinity, now) {}
+        for backend in entry
+            .backends
+            .values()
+            .map(|known| Arc::clone(&known.backend))
+        {
+            backend.health(|health| {
+                health.warmth(&service.health, now);
+                health.connect_failed(String::new(), &service.health, now);
+                health.probed(Ok(()), &service.health, true, now);
+                health.export(now)
+            });
+        }
+    }
+    let mut packer = Packer::default();
+    for connection in connections {
+        packer.pack(connection, 0, now);
+    }
+}
