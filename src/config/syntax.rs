@@ -1,7 +1,7 @@
 //! Text to a TOML tree, in bounded time and memory.
 //!
-//! The TOML parser spends about 50 bytes on a token and a kilobyte on a table, so 16 MiB of either
-//! would take gigabytes. A first pass counts them and refuses such a file.
+//! The TOML parser spends about 50 bytes on a token and up to a kilobyte on a table or list, so
+//! 16 MiB of either would take gigabytes. A first pass counts them and refuses such a file.
 
 use toml::de::DeTable;
 
@@ -10,6 +10,7 @@ use super::text::{is_hidden, stray_byte};
 
 const MAX_TOKENS: usize = 2_000_000;
 const MAX_TABLES: usize = 100_000;
+const MAX_ITEMS: usize = 100_000;
 const MAX_TOKEN_BYTES: usize = 65_536;
 const MAX_DEPTH: usize = 16;
 /// The parser keeps every error that it recovers from, so only a short text may have several.
@@ -57,7 +58,7 @@ pub(super) fn without_comments(text: &str) -> String {
 /// cost the parser nothing, and every offset stays as it was.
 fn measure(text: &str) -> Result<String, Problem> {
     let mut lean = String::with_capacity(text.len());
-    let (mut tokens, mut tables, mut depth) = (0, 0, 0_usize);
+    let mut size = Size::default();
     let mut line_is_empty = true;
     while lean.len() < text.len() {
         let at = lean.len();
@@ -79,28 +80,51 @@ fn measure(text: &str) -> Result<String, Problem> {
         }
         lean.push_str(&rest[..length]);
         line_is_empty = first == b'\n';
-        tokens += 1;
-        match first {
-            b'[' | b'{' => depth += 1,
-            b']' | b'}' => depth = depth.saturating_sub(1),
-            _ => {}
-        }
-        // A dotted key makes a table, and so does each header, but `[[` only one.
-        if matches!(first, b'{' | b'.') || (first == b'[' && depth == 1) {
-            tables += 1;
-        }
-        let limits = [
-            (tokens, MAX_TOKENS, "TOML tokens"),
-            (tables, MAX_TABLES, "tables"),
-            (depth, MAX_DEPTH, "brackets open at once"),
-        ];
-        if let Some((_, limit, what)) = limits.iter().find(|(count, limit, _)| count > limit) {
-            let message = format!("the file has more than {} {what}", grouped(*limit as u64));
+        size.count(first, text[..at].ends_with('['));
+        if let Some((limit, what)) = size.excess() {
+            let message = format!("the file has more than {} {what}", grouped(limit as u64));
             let help = "no configuration needs that many: a service may have 10,000 backends";
             return Err(Problem::new(at..at + length, message, help));
         }
     }
     Ok(lean)
+}
+
+#[derive(Default)]
+struct Size {
+    tokens: usize,
+    tables: usize,
+    /// The commas so far in each open bracket.
+    open: Vec<usize>,
+}
+
+impl Size {
+    /// Counts the token that starts with `first`.
+    fn count(&mut self, first: u8, follows_bracket: bool) {
+        self.tokens += 1;
+        // A dotted key makes a table, and so does each header, but `[[` only one.
+        let is_double = first == b'[' && follows_bracket && self.open.len() == 1;
+        self.tables += usize::from(b"[{.".contains(&first) && !is_double);
+        match (first, self.open.last_mut()) {
+            (b'[' | b'{', _) => self.open.push(0),
+            (b']' | b'}', _) => _ = self.open.pop(),
+            (b',', Some(commas)) => *commas += 1,
+            _ => {}
+        }
+    }
+
+    /// The limit that has been passed, and what it counts.
+    fn excess(&self) -> Option<(usize, &'static str)> {
+        let items = self.open.last().copied().unwrap_or(0);
+        let limits = [
+            (self.tokens, MAX_TOKENS, "TOML tokens"),
+            (self.tables, MAX_TABLES, "tables and lists"),
+            (items, MAX_ITEMS, "items in one list"),
+            (self.open.len(), MAX_DEPTH, "brackets open at once"),
+        ];
+        let (_, limit, what) = limits.into_iter().find(|(count, limit, _)| count > limit)?;
+        Some((limit, what))
+    }
 }
 
 /// Splits where the TOML lexer does, in broken text too.

@@ -34,10 +34,9 @@ fn the_limits_themselves_are_allowed() {
 fn huge_and_deep_files_get_a_short_answer() {
     let cases = [
         (format!("a = {}", "[".repeat(MIB)), "brackets open at once"),
-        (
-            format!("a = [{}]", "1,".repeat(MIB)),
-            "2,000,000 TOML tokens",
-        ),
+        ("a = 1\n".repeat(MIB), "2,000,000 TOML tokens"),
+        (with_backends(200_000), "100,000 items in one list"),
+        ("a = [[[1]]]\n".repeat(50_001), "100,000 tables and lists"),
         (format!("a{} = 1", ".a".repeat(MIB)), "100,000 tables"),
         (
             format!("{} = 1", "é".repeat(MIB)),
