@@ -44,6 +44,7 @@ pub(crate) use movement::{Movement, Sample, Side, moved};
 pub(crate) use points::haproxy_ids;
 pub use settings::{Backend, Hash, Scheme, Settings};
 pub use validate::Error;
+pub(crate) use validate::{MAX_BACKENDS, MAX_ID, MAX_POINTS, MAX_PROBES};
 
 /// An immutable map from keys to backends. Build it once and share it between threads.
 #[derive(Clone)]

@@ -5,10 +5,8 @@ use std::collections::HashMap;
 use super::diagnostic::{Problem, Span, grouped, quote};
 use super::table::Table;
 use super::value::Value;
-use super::{Address, Backend, Discovery, MAX_BACKENDS, Source, State, keys};
-use crate::placement::Scheme;
-
-pub(super) const MAX_ID: u32 = i32::MAX as u32;
+use super::{Address, Backend, Discovery, Source, State, keys};
+use crate::placement::{MAX_BACKENDS, MAX_ID, Scheme};
 
 #[derive(Default)]
 pub(super) struct Entries {

@@ -9,10 +9,10 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::placement;
+/// A file may have no more in all its services than one placement may.
+pub(crate) use crate::placement::MAX_POINTS;
 
 pub(crate) const MAX_FILE_BYTES: usize = 16 << 20;
-pub(crate) const MAX_BACKENDS: usize = 10_000;
-pub(crate) const MAX_POINTS: u64 = 16_000_000;
 
 /// The name of a service that is alone in its file and has none.
 pub(crate) const DEFAULT_SERVICE: &str = "default";

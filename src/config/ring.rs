@@ -1,13 +1,11 @@
 //! `[service.ring]`.
 
-use super::MAX_POINTS;
 use super::diagnostic::Problem;
 use super::keys;
 use super::table::Table;
 use super::value::Value;
-use crate::placement::{Hash, Scheme, Settings};
+use crate::placement::{Hash, MAX_POINTS, MAX_PROBES, Scheme, Settings};
 
-pub(super) const MAX_PROBES: u32 = 256;
 const MAX_LABEL_BYTES: usize = 100;
 
 /// Also gives the scheme by itself, or `None` if the file's is wrong.

@@ -5,12 +5,9 @@
 use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema};
 
-use super::backends::MAX_ID;
 use super::policies::{MAX_CLIENTS, MAX_STREAK};
-use super::ring::MAX_PROBES;
 use super::root::MAX_WORKERS;
-use super::{MAX_BACKENDS, MAX_POINTS};
-use crate::placement::{Hash, Scheme};
+use crate::placement::{Hash, MAX_BACKENDS, MAX_ID, MAX_POINTS, MAX_PROBES, Scheme};
 
 pub(crate) fn schema() -> Schema {
     let settings = SchemaSettings::draft07().with(|settings| settings.inline_subschemas = true);

@@ -5,10 +5,10 @@ use std::ops::RangeInclusive;
 
 use super::{Backend, Scheme, Settings};
 
-const MAX_BACKENDS: usize = 10_000;
-const MAX_POINTS: u32 = 16_000_000;
-pub(super) const MAX_PROBES: u32 = 256;
-const MAX_ID: u32 = i32::MAX as u32;
+pub(crate) const MAX_BACKENDS: usize = 10_000;
+pub(crate) const MAX_POINTS: u64 = 16_000_000;
+pub(crate) const MAX_PROBES: u32 = 256;
+pub(crate) const MAX_ID: u32 = i32::MAX as u32;
 
 /// Why a placement cannot be built. The message names the value and its limit.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -39,14 +39,14 @@ pub(super) fn check(settings: &Settings, backends: &[Backend]) -> Result<(), Err
     check_settings(settings).map_err(Error)?;
     check_backends(settings.scheme, backends).map_err(Error)?;
     match settings.count_points(backends) {
-        points if points > MAX_POINTS.into() => Err(Error(Problem::TooManyPoints(points))),
+        points if points > MAX_POINTS => Err(Error(Problem::TooManyPoints(points))),
         _ => Ok(()),
     }
 }
 
 fn check_settings(settings: &Settings) -> Result<(), Problem> {
     let numbers = [
-        ("points", settings.points, 1..=MAX_POINTS),
+        ("points", settings.points, 1..=MAX_POINTS as u32),
         ("probes", settings.probes, 1..=MAX_PROBES),
         ("ipv4_prefix", settings.ipv4_prefix.into(), 0..=32),
         ("ipv6_prefix", settings.ipv6_prefix.into(), 0..=128),
