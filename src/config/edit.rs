@@ -12,7 +12,7 @@ use toml_edit::{Document, Value};
 use super::diagnostic::quote;
 use super::text::toml_string;
 use super::{Service, State, keys, syntax};
-use crate::placement::Scheme;
+use crate::placement::{MAX_ID, Scheme};
 use list::{List, Splice};
 pub(crate) use store::Locked;
 
@@ -140,12 +140,10 @@ fn select(list: &List<'_>, wanted: &str) -> Result<usize> {
 /// An id for a new backend, if the service has ids written out and its place would not do.
 fn free_id(service: &Service) -> Option<u32> {
     service.backends.iter().find_map(|backend| backend.id)?;
-    let ids = service
-        .backends
-        .iter()
-        .zip(1..)
-        .map(|(backend, place)| backend.id.unwrap_or(place));
-    Some(ids.max()? + 1)
+    let places = service.backends.iter().zip(1..);
+    let ids: HashSet<_> = places.map(|(b, place)| b.id.unwrap_or(place)).collect();
+    let above = ids.iter().max()? + 1..=MAX_ID;
+    above.chain(1..).find(|id| !ids.contains(id))
 }
 
 /// An id is by default a place in the list, so removing `removed` would renumber those after it,

@@ -137,6 +137,13 @@ fn removal_under_the_haproxy_scheme_renumbers_nobody() {
 }
 
 #[test]
+fn a_new_backend_finds_an_id_when_the_highest_is_taken() {
+    let before =
+        "ring.scheme = 'haproxy'\nbackends = ['a:1', { address = 'b:1', id = 2147483647 }]";
+    assert!(edited(before, "add c:1").ends_with("{ address = \"c:1\", id = 2 }]"));
+}
+
+#[test]
 fn a_refused_edit_or_a_dry_run_leaves_the_file_alone() {
     let file = format!("{HEAD}{LINES}");
     let folder = Folder::with(&[("f", &file)]);

@@ -197,6 +197,15 @@ fn an_earlier_allow_beats_a_later_deny() {
 }
 
 #[test]
+fn services_never_share_a_name() {
+    let proxies = [("a", 1), ("a-7", 2), ("a-7-3", 3), ("a", 7), ("'a '", 8)];
+    let source = proxies.map(|(name, port)| format!("listen {name}\nbind :{port}\nserver s s:1\n"));
+    let services = import("haproxy", &source.concat()).services;
+    assert_eq!(services[3]["name"], "a-7-3-3");
+    assert_eq!(services[4]["name"], "a-8");
+}
+
+#[test]
 fn servers_that_disagree_are_noted() {
     let source = "listen l\nbind :7\nbalance source\nhash-type consistent\n\
         server a \"a:${RINGWAY_TEST_UNSET-1}\" check\nserver b b:1 check port 9";

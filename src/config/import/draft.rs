@@ -212,11 +212,12 @@ pub(super) fn render(drafts: &[Draft], notes: &[Note], program: &str) -> String 
             let Some(first) = addresses.first() else {
                 continue;
             };
-            let mut name = printable(&draft.name);
-            for suffix in [usize::from(first.port()), taken.len()] {
-                if taken.contains(&name) {
-                    name += &format!("-{suffix}");
-                }
+            // Ringway ignores spaces round a name, so they cannot tell two apart.
+            let mut name = printable(&draft.name).trim().to_owned();
+            let mut suffix = usize::from(first.port());
+            while taken.contains(&name) {
+                name += &format!("-{suffix}");
+                suffix = taken.len();
             }
             text += &draft.render(&name, &addresses, expects_header);
             taken.insert(name);
