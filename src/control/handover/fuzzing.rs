@@ -71,7 +71,7 @@ fn take(stream: UnixStream) -> Result<()> {
     let (mut taker, inherited) = receive_offer(wire, Path::new("f"), 0)?;
     let (registry, answers) = (inherited.registry, inherited.answers);
     let mut build = registry.build(&CONFIG, &answers, &Snapshot::default(), Instant::now())?;
-    let outcome = taker.receive_connections(&mut build, &mut None);
+    let outcome = taker.receive_connections(&mut build);
     if let Ok((connections, _)) = &outcome {
         let open = (build.registry.services.iter()).map(|entry| entry.service.stats.open.get());
         assert_eq!(open.sum::<u64>(), connections.len() as u64);
