@@ -122,8 +122,9 @@ impl Room {
     /// Waits for a place, cutting a slow connection if none leaves by itself.
     async fn make_space(&mut self) {
         while self.is_full() {
-            // Those just let in get to read their requests first.
             sleep(Duration::from_millis(1)).await;
+            // A request that came while this thread was busy is read before its sender is judged.
+            tokio::task::yield_now().await;
             if self.is_full() {
                 self.cut_overdue(Instant::now()).await;
             }

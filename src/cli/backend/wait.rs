@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::admin::report::{Backend, State, Status};
+use crate::admin::report::{Backend, State};
 use crate::cli::status::client::Client;
 use crate::config::edit::Change;
 use crate::config::{self, Service, printable};
@@ -112,9 +112,7 @@ impl<'a> Wait<'a> {
         while goal.state == State::Active && health.active && applied.elapsed() < time_to_fall {
             progress.pause("the health probes have yet to run")?;
         }
-        while let Some(obstacle) =
-            goal.obstacle(&self.client.brief_status()?, &self.service.name)?
-        {
+        while let Some(obstacle) = goal.obstacle(&self.backends()?)? {
             progress.pause(&obstacle)?;
         }
         progress.say(match goal.state {
@@ -122,6 +120,14 @@ impl<'a> Wait<'a> {
             _ => "No connections are left.",
         });
         Ok(())
+    }
+
+    fn backends(&self) -> Result<Vec<Backend>> {
+        let (name, services) = (&self.service.name, self.client.brief_status()?.services);
+        let service = services.into_iter().find(|it| it.name == *name);
+        service
+            .map(|it| it.backends)
+            .with_context(|| format!("the proxy no longer has the service {name:?}"))
     }
 
     fn is_applied(&self, saved: &str) -> Result<bool> {
@@ -160,11 +166,9 @@ impl<'a> Goal<'a> {
     }
 
     /// What is still in the way, if anything is.
-    fn obstacle(&self, status: &Status, service: &str) -> Result<Option<String>> {
-        let service = (status.services.iter().find(|it| it.name == service))
-            .with_context(|| format!("the proxy no longer has the service {service:?}"))?;
+    fn obstacle(&self, backends: &[Backend]) -> Result<Option<String>> {
         let mut obstacles = Vec::new();
-        for backend in service.backends.iter().filter(|it| self.covers(it)) {
+        for backend in backends.iter().filter(|it| self.covers(it)) {
             ensure!(
                 (backend.state == State::Active) == (self.state == State::Active),
                 "a later edit made {:?} {}",
@@ -242,5 +246,34 @@ impl Progress {
     fn say(&mut self, line: &str) {
         let _ = writeln!(io::stderr(), "{line}");
         self.reported = None;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_discover_entry_stands_for_the_backends_that_it_found() {
+        let text = r#"[[service]]
+            listen = "127.0.0.1:1"
+            backends = ["192.0.2.1:1", { discover = "cache.test:1" }]"#;
+        let config = config::parse(text.as_bytes(), Path::new("ringway.toml")).unwrap();
+        let goal = Goal::new(
+            State::Draining,
+            &config.services[0],
+            &["cache.test:1".into()],
+        );
+        let draining = |name: &str| Backend {
+            name: name.into(),
+            state: State::Draining,
+            connections_open: 2,
+            ..Backend::default()
+        };
+        let obstacle = goal.obstacle(&["192.0.2.1:1", "192.0.2.2:1"].map(draining));
+        assert_eq!(
+            obstacle.unwrap().unwrap(),
+            "192.0.2.2:1 has 2 open connections"
+        );
     }
 }
