@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 
-use super::backend::Kept;
 use super::{Backend, CloseReason, Route, Service};
 use crate::config::{self, Mode};
 

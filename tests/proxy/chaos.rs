@@ -220,12 +220,11 @@ impl Stage<'_> {
             }
             1 => {
                 let good = text(&self.backends, &self.world);
-                self.proxy.write(
-                    &[
-                        &good[..random.usize(1..40)],
-                        "[[service]]\nlisten = LISTEN\nbackends = []",
-                    ][random.usize(..2)],
-                );
+                let bad = [
+                    &good[..random.usize(1..40)],
+                    "[[service]]\nlisten = LISTEN\nbackends = []",
+                ];
+                self.proxy.write(bad[random.usize(..2)]);
                 self.proxy.wait_for("edit rejected");
                 self.proxy.save(&good);
                 "bad edit"

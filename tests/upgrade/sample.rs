@@ -13,12 +13,13 @@ use crate::scene::{self, Scene};
 use crate::support::{Manual, Port, Stream, client, connect, connect_from};
 
 const SAMPLE: &str = include_str!("version-1.jsonl");
-/// What stands in the sample for the ports of the two services and their backends.
-const PORTS: [&str; 4] = [
+/// What stands in the sample for the ports of the two services, their backends and the admin server.
+const PORTS: [&str; 5] = [
     "127.0.0.1:7000",
     "127.0.0.1:7001",
     "127.0.0.1:7002",
     "127.0.0.1:7003",
+    "127.0.0.1:7004",
 ];
 
 /// What the running program sends, as lines of a sample. Pending bytes are one character each.
@@ -29,6 +30,7 @@ fn record() -> Vec<String> {
         &scene.backend.port,
         &scene.slow_port,
         &scene.slow_backend.port,
+        &scene.admin,
     ];
     let (mut middle, mut lines) = (Middle::new(&scene.proxy), Vec::new());
     loop {
@@ -137,14 +139,14 @@ fn this_release_takes_over_from_version_1() {
         Manual::new(),
         Manual::new(),
     );
-    let [port, slow_port] = [Port::new(), Port::new()];
-    let ports = [&port, &backend.port, &slow_port, &other.port];
+    let [port, slow_port, admin] = [(); 3].map(|()| Port::new());
+    let ports = [&port, &backend.port, &slow_port, &other.port, &admin];
     // A heavy new backend would take the recorded idle client, were it not kept.
     let rival = format!(
         "[{{ name = \"rival\", address = \"{}\", weight = 1000 }}, {{ name = \"one\"",
         other.port
     );
-    let text = scene::text(&backend.port, &slow_port, &other.port)
+    let text = scene::text(&backend.port, &slow_port, &other.port, &admin)
         .replace("LISTEN", &format!("\"{port}\""))
         .replace("[{ name = \"one\"", &rival);
     let (process, control) = start_taker(directory.path(), &text);
@@ -171,7 +173,10 @@ fn this_release_takes_over_from_version_1() {
         let mut unclaimed = frame.bytes.as_slice();
         for role in frame.message["listeners"].as_array().into_iter().flatten() {
             frame.descriptors.push(
-                match ports.iter().find(|port| role["proxy"] == port.to_string()) {
+                match ports
+                    .iter()
+                    .find(|port| role.to_string().contains(&format!("\"{port}\"")))
+                {
                     Some(port) => {
                         socket2::Socket::from(port.listen(Ipv4Addr::LOCALHOST.into(), 16)).into()
                     }
@@ -193,6 +198,13 @@ fn this_release_takes_over_from_version_1() {
         frame.send(&control).unwrap();
     }
     assert!(process.wait_for("took over").contains("connections=7"));
+    let metrics = connect(admin.address());
+    metrics.send("GET /metrics HTTP/1.0\r\nHost: localhost\r\n\r\n");
+    assert!(
+        String::from_utf8(metrics.rest().0)
+            .unwrap()
+            .contains("ringway_service_connections_total{service=\"main\"} 7\n")
+    );
     revived
         .into_iter()
         .for_each(|connection| verify(connection, &other));

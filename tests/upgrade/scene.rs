@@ -12,6 +12,7 @@ pub struct Scene {
     pub backend: Manual,
     pub slow_backend: Manual,
     pub slow_port: Port,
+    pub admin: Port,
     idle: (TcpStream, TcpStream),
     client_finished: (TcpStream, TcpStream),
     backend_finished: (TcpStream, TcpStream),
@@ -22,27 +23,30 @@ pub struct Scene {
     connecting: TcpStream,
 }
 
-/// The first service asks one address for a PROXY header; the second has a backend that is slow to accept.
-pub fn text(backend: &Port, slow_port: &Port, slow_backend: &Port) -> String {
+/// The first service asks one address for a PROXY header. The second has a backend that is slow to accept,
+/// and one by host name.
+pub fn text(backend: &Port, slow_port: &Port, slow_backend: &Port, admin: &Port) -> String {
     let common = "[service.health]\nactive = false\n[service.timeouts]\nconnect = \"1h\"\nproxy_header = \"1h\"\nhalf_closed = \"1h\"";
     let rest = format!(
         "name = \"main\"\n{common}\n[service.affinity]\nmode = \"keep\"\n[service.proxy_protocol]\naccept_from = [\"{}\"]\n\
-         [[service]]\nname = \"slow\"\nlisten = \"{slow_port}\"\nbackends = [{{ name = \"slow\", address = \"{slow_backend}\" }}]\n\
-         {common}\n[service.proxy_protocol]\nsend = \"v1\"\n[log]\nconnections = true",
+         [[service]]\nname = \"slow\"\nlisten = \"{slow_port}\"\nbackends = [{{ name = \"slow\", address = \"{slow_backend}\" }}, \
+         {{ name = \"named\", address = \"localhost:9\", state = \"disabled\" }}]\n\
+         {common}\n[service.proxy_protocol]\nsend = \"v1\"\n[log]\nconnections = true\n[dns]\nservers = [\"{admin}\"]",
         client(0)
     );
     crate::file(
         &format!("[{{ name = \"one\", address = \"{backend}\" }}]"),
         2,
         &rest,
-    )
+    ) + &format!("admin = \"{admin}\"\n")
 }
 
 impl Scene {
     pub fn new() -> Self {
         let (backend, slow_backend, slow_port) =
             (Manual::new(), Manual::unresponsive(), Port::new());
-        let proxy = Proxy::start(&text(&backend.port, &slow_port, &slow_backend.port));
+        let admin = Port::new();
+        let proxy = Proxy::start(&text(&backend.port, &slow_port, &slow_backend.port, &admin));
         drop((
             connect_from(client(1), proxy.port.address()),
             backend.accept(),
@@ -80,6 +84,7 @@ impl Scene {
             backend,
             slow_backend,
             slow_port,
+            admin,
             idle,
             client_finished,
             backend_finished,
