@@ -35,8 +35,11 @@ pub(super) async fn run(args: &Args) -> Result<()> {
     for turn in 0.. {
         let outcome = visit_any(&args.proxy, turn).await;
         let is_answered = outcome.is_ok();
+        // Kept through the pause, which gives the status page a load to show.
+        let mut _connection = None;
         let line = match outcome {
-            Ok((answer, proxy)) => {
+            Ok((answer, connection, proxy)) => {
+                _connection = Some(connection);
                 let (line, is_news) = describe(last.as_ref(), &answer);
                 let is_due = is_news || !was_answered || answer.visit % REMINDER == 0;
                 last = Some(answer);
@@ -72,7 +75,7 @@ fn describe(last: Option<&Answer>, now: &Answer) -> (String, bool) {
 }
 
 /// Tries each of the name's addresses, starting with a different one at each turn.
-async fn visit_any(name: &str, turn: usize) -> Result<(Answer, SocketAddr)> {
+async fn visit_any(name: &str, turn: usize) -> Result<(Answer, TcpStream, SocketAddr)> {
     let found = tokio::net::lookup_host(name).await;
     let mut proxies: Vec<_> = found.with_context(|| name.to_owned())?.collect();
     proxies.sort_unstable();
@@ -81,7 +84,7 @@ async fn visit_any(name: &str, turn: usize) -> Result<(Answer, SocketAddr)> {
     let mut failure = anyhow!("{name} has no address");
     for proxy in proxies {
         match visit(None, proxy).await {
-            Ok((answer, _)) => return Ok((answer, proxy)),
+            Ok((answer, connection)) => return Ok((answer, connection, proxy)),
             Err(error) => failure = error.context(proxy),
         }
     }

@@ -81,7 +81,11 @@ impl Stage {
                     news.rejections = vec![latest.diagnostic.clone()];
                 }
                 (EventKind::Rejected, None) => news.rejections.push(event.text.clone()),
-                (EventKind::Reloaded, _) => news.changes.push(format!("Saved. {}", event.text)),
+                (EventKind::Reloaded, _) => {
+                    // The proxy's figure is a share of all addresses. What was measured comes after it.
+                    let text = event.text.replace("of clients moved", "expected to move");
+                    news.changes.push(format!("Saved. {text}"));
+                }
                 _ => news.changes.push(event.text.clone()),
             }
         }
