@@ -1,0 +1,25 @@
+# From the top of the repository: docker build -f deploy/Dockerfile -t ringway .
+
+# The defaults are in the FROM lines, because Compose 1.29 passes an unset argument as an empty one.
+ARG BUILD_IMAGE
+ARG RUNTIME_IMAGE
+
+FROM ${BUILD_IMAGE:-rust:1.95-bookworm} AS build
+WORKDIR /build
+COPY . .
+# Linked statically, so it needs nothing from the runtime image. Naming the target keeps that flag from proc macros.
+RUN target=$(rustc --print host-tuple) \
+ && RUSTFLAGS="-C target-feature=+crt-static" cargo build --locked --release --bin ringway --target "$target" \
+ && mkdir -p /image/usr/local/bin /image/usr/share/doc/ringway /image/etc/ringway \
+ && mkdir -m 1777 /image/tmp \
+ && cp "target/$target/release/ringway" /image/usr/local/bin/ \
+ && cp LICENSE-* /image/usr/share/doc/ringway/ \
+ && rm -r target
+
+FROM ${RUNTIME_IMAGE:-scratch}
+COPY --from=build /image /
+USER 65532:65532
+ENV RINGWAY_CONFIG=/etc/ringway/ringway.toml
+HEALTHCHECK --interval=5s --timeout=3s CMD ["/usr/local/bin/ringway", "demo", "health"]
+ENTRYPOINT ["/usr/local/bin/ringway"]
+CMD ["run"]
