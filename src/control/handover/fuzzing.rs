@@ -43,12 +43,13 @@ static CONFIG: LazyLock<Config> = LazyLock::new(|| {
 /// Each line of `script` is a frame: the message, a tab, a `d` for each descriptor, a tab, and the
 /// raw bytes. A line that does not start with `{` is sent as it is, with no lengths before it.
 pub(crate) fn take_over(script: &[u8]) {
-    let stream = play(&script[..script.len().min(MAX_BYTES)]).expect("a socket pair can be fed");
-    let _ = take(stream);
+    // The old end stays open: under libFuzzer, a refusal written to a closed one raises SIGPIPE.
+    let (old, new) = UnixStream::pair().expect("a socket pair can be made");
+    play(&script[..script.len().min(MAX_BYTES)], &old).expect("the socket has room");
+    let _ = take(new);
 }
 
-fn play(script: &[u8]) -> Result<UnixStream> {
-    let (mut old, new) = UnixStream::pair()?;
+fn play(script: &[u8], mut old: &UnixStream) -> Result<()> {
     let null = File::open("/dev/null")?;
     for line in script.split(|&byte| byte == b'\n').take(MAX_FRAMES) {
         if !line.starts_with(b"{") {
@@ -59,11 +60,10 @@ fn play(script: &[u8]) -> Result<UnixStream> {
         let [json, marks, bytes] = [(); 3].map(|()| parts.next().unwrap_or_default());
         let lengths = [json, bytes].map(|part| (part.len() as u32).to_be_bytes());
         let frame = [lengths.as_flattened(), json, bytes].concat();
-        let sent = descriptors::send(&old, &frame, &vec![null.as_fd(); marks.len().min(32)])?;
+        let sent = descriptors::send(old, &frame, &vec![null.as_fd(); marks.len().min(32)])?;
         old.write_all(&frame[sent..])?;
     }
-    old.shutdown(Shutdown::Write)?;
-    Ok(new)
+    Ok(old.shutdown(Shutdown::Write)?)
 }
 
 fn take(stream: UnixStream) -> Result<()> {
