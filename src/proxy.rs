@@ -2,10 +2,12 @@
 
 mod accept;
 mod alarms;
+mod command;
 mod connection;
 mod crew;
 mod dial;
 mod flow;
+mod gather;
 pub(crate) mod header;
 mod pipes;
 mod relay;

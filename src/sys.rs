@@ -3,6 +3,7 @@
 
 pub(crate) mod descriptors;
 pub(crate) mod net;
+mod poller;
 mod socket;
 
 #[cfg_attr(
@@ -15,4 +16,5 @@ mod socket;
 )]
 pub(crate) mod os;
 
-pub(crate) use socket::Socket;
+pub(crate) use poller::{KEYS, Poller, Watcher};
+pub(crate) use socket::{AfterShortRead, Socket};

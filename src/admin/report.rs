@@ -198,9 +198,14 @@ impl Time {
     }
 }
 
+/// RFC 3339 has no later time, and an inherited event may claim one.
+const END_OF_9999: std::time::Duration = std::time::Duration::from_secs(253_402_300_799);
+
 impl Serialize for Time {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let time = self.0.max(SystemTime::UNIX_EPOCH);
+        let time = self
+            .0
+            .clamp(SystemTime::UNIX_EPOCH, SystemTime::UNIX_EPOCH + END_OF_9999);
         serializer.collect_str(&humantime::format_rfc3339_millis(time))
     }
 }

@@ -44,7 +44,7 @@ impl Chores {
 
 /// The descriptors that the process needs for itself, beside listeners and connections.
 pub(super) fn own_descriptors(workers: usize) -> usize {
-    20 + 4 * workers
+    20 + 6 * workers
 }
 
 impl Controller {

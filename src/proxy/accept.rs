@@ -1,17 +1,13 @@
 //! Accepting. Each listener is one socket served by one worker, which deals connections out evenly.
 
-use std::cell::RefCell;
-use std::future::poll_fn;
 use std::os::fd::{AsFd, OwnedFd};
-use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
-use std::time::Duration;
+use std::task::Poll;
+use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
-use tokio::task::AbortHandle;
 
-use super::worker::Worker;
+use super::worker::{FIRST_LISTENER, Worker};
 use super::{Connection, Listener};
 use crate::logging::throttled;
 use crate::sys::{Socket, net, os};
@@ -23,80 +19,82 @@ const LARGEST_BACKLOG: usize = 65_535;
 
 pub(super) struct Accepting {
     listener: Listener,
-    socket: Rc<Socket<Arc<OwnedFd>>>,
-    task: AbortHandle,
-}
-
-async fn accept_forever(worker: Rc<RefCell<Worker>>, key: usize) {
-    loop {
-        match poll_fn(|cx| worker.borrow_mut().poll_accept(key, cx)).await {
-            Ok(()) => tokio::task::yield_now().await,
-            Err(error) => {
-                // Clients wait in the listener's queue meanwhile.
-                throttled!(%error, "not accepting for now; if descriptors are short, raise the limit (ulimit -n)");
-                tokio::time::sleep(SHORTAGE_PAUSE).await;
-            }
-        }
-    }
+    pub socket: Socket<Arc<OwnedFd>>,
+    pub paused: bool,
 }
 
 impl Worker {
     pub(super) fn listen_on(&mut self, mut wanted: Vec<Listener>) {
-        let keys: Vec<_> = self.listeners.iter().map(|(key, _)| key).collect();
-        for key in keys {
-            let current = &mut self.listeners[key].listener;
+        let indices: Vec<_> = self.listeners.iter().map(|(index, _)| index).collect();
+        for index in indices {
+            let current = &mut self.listeners[index].listener;
             match wanted
                 .iter()
                 .position(|listener| Arc::ptr_eq(&listener.socket, &current.socket))
             {
                 Some(found) => *current = wanted.swap_remove(found),
                 None => {
+                    self.listeners[index].socket.deregister(&self.poller);
                     // Closing would reset the connections that the kernel has already accepted.
-                    let _ = (0..LARGEST_BACKLOG).try_for_each(|_| self.accept(key));
-                    self.listeners.remove(key).task.abort();
+                    let _ = (0..LARGEST_BACKLOG).try_for_each(|_| self.accept(index));
+                    self.listeners.remove(index);
                 }
             }
         }
         for listener in wanted {
-            let key = self.listeners.vacant_key();
-            let task = Self::spawn(&self.this, |worker| accept_forever(worker, key));
-            let socket = Rc::new(Socket::new(Arc::clone(&listener.socket)));
-            self.listeners.insert(Accepting {
+            let socket = Socket::new(Arc::clone(&listener.socket));
+            let index = self.listeners.insert(Accepting {
                 listener,
                 socket,
-                task,
+                paused: false,
             });
+            self.wake(FIRST_LISTENER + index);
         }
     }
 
-    fn poll_accept(&mut self, key: usize, cx: &mut Context<'_>) -> Poll<Result<(), Errno>> {
-        let socket = Rc::clone(&self.listeners[key].socket);
+    /// Returns whether it has more to do.
+    pub(super) fn run_listener(&mut self, index: usize) -> bool {
+        if self
+            .listeners
+            .get(index)
+            .is_none_or(|accepting| accepting.paused)
+        {
+            return false;
+        }
+        self.accept_some(index).unwrap_or_else(|error| {
+            // Clients wait in the listener's queue meanwhile.
+            throttled!(%error, "not accepting for now; if descriptors are short, raise the limit (ulimit -n)");
+            self.tools.buffers.pipes.clear();
+            self.listeners[index].paused = true;
+            self.alarms.set(Instant::now() + SHORTAGE_PAUSE, FIRST_LISTENER + index);
+            false
+        })
+    }
+
+    fn accept_some(&mut self, index: usize) -> Result<bool, Errno> {
+        let watcher = self.poller.watcher(FIRST_LISTENER + index);
+        if self.listeners[index].socket.poll_readable(watcher)? == Poll::Pending {
+            return Ok(false);
+        }
         for _ in 0..ACCEPTS_PER_TURN {
-            let mut readiness = ready!(socket.poll_readable(cx))?;
             // Accepting with no descriptor left for the backend would only lose the client.
             let accepted = if self.crew.is_full() {
                 Err(Errno::MFILE)
             } else {
-                self.accept(key)
+                self.accept(index)
             };
-            if !net::has_waiting(socket.as_fd()) {
-                readiness.clear_ready();
-            } else if let Err(error) = accepted.or_else(|error| {
-                if error == Errno::AGAIN {
-                    Ok(())
-                } else {
-                    Err(error)
-                }
-            }) {
-                self.tools.buffers.pipes.clear();
-                return Poll::Ready(Err(error));
+            let socket = &self.listeners[index].socket;
+            if accepted == Err(Errno::AGAIN) || !net::has_waiting(socket.as_fd()) {
+                socket.clear_readable();
+                return Ok(false);
             }
+            accepted?;
         }
-        Poll::Ready(Ok(()))
+        Ok(true)
     }
 
-    fn accept(&mut self, key: usize) -> Result<(), Errno> {
-        let listener = &self.listeners[key].listener;
+    fn accept(&mut self, index: usize) -> Result<(), Errno> {
+        let listener = &self.listeners[index].listener;
         match os::accept(listener.socket.as_fd()) {
             Ok((socket, peer)) => {
                 if let Some(connection) = Connection::admit(

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::Notify;
 
 /// The timer runs this much late, so that alarms close together share a wake-up.
-const SLACK: Duration = Duration::from_millis(5);
+const SLACK: Duration = Duration::from_millis(1);
 
 #[derive(Default)]
 pub(super) struct Alarms {
@@ -33,6 +33,13 @@ impl Alarms {
     pub(super) fn take_due(&mut self, now: Instant) -> Option<usize> {
         self.due.first().filter(|(at, _)| *at <= now)?;
         self.due.pop_first().map(|(_, id)| id)
+    }
+
+    /// How long until the first alarm should ring.
+    pub(super) fn time_left(&self, now: Instant) -> Option<Duration> {
+        self.due
+            .first()
+            .map(|&(at, _)| (at + SLACK).duration_since(now))
     }
 
     /// Ends when an alarm may be due.

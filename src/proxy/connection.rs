@@ -4,7 +4,7 @@
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Poll, ready};
 use std::time::Instant;
 
 use rustix::io::Errno;
@@ -15,7 +15,7 @@ use super::relay::Relay;
 use super::worker::Tools;
 use crate::logging::throttled;
 use crate::routing::{Backend, CloseReason, Route, Service, Ticket};
-use crate::sys::{Socket, net, os};
+use crate::sys::{Socket, Watcher, net, os};
 
 /// The most that is read from a client before it has a backend, beyond a PROXY header.
 const EARLY_BYTES: usize = 4096;
@@ -98,7 +98,7 @@ impl Connection {
     #[inline]
     pub(super) fn advance(
         &mut self,
-        cx: &mut Context<'_>,
+        watcher: Watcher<'_>,
         tools: &mut Tools,
     ) -> Poll<Result<Step, CloseReason>> {
         let Self {
@@ -110,7 +110,7 @@ impl Connection {
         Poll::Ready(Ok(match stage {
             Stage::Header { route, bytes } => {
                 let (declared, length) =
-                    ready!(poll_header(cx, client, ticket.client, bytes, tools))?;
+                    ready!(poll_header(watcher, client, ticket.client, bytes, tools))?;
                 let (peer, now) = (ticket.client, Instant::now());
                 ticket.client = declared.map_or(peer, |endpoints| endpoints.source);
                 route.admit_client(ticket, now)?;
@@ -123,13 +123,13 @@ impl Connection {
                 Step::Identified
             }
             Stage::Dial(dial) => {
-                let relay = ready!(dial.poll(cx, client, ticket, tools))?;
+                let relay = ready!(dial.poll(watcher, client, ticket, tools))?;
                 let route = Arc::clone(&dial.route);
                 *stage = Stage::Relay(relay);
                 Step::Connected(route)
             }
             Stage::Relay(relay) => {
-                ready!(relay.poll(cx, client, &mut tools.buffers))?;
+                ready!(relay.poll(watcher, client, &mut tools.buffers))?;
                 Step::Busy
             }
         }))
@@ -225,19 +225,18 @@ impl Connection {
 
 /// Reads into `bytes` until they start with a whole header. Gives what it declares, and its length.
 fn poll_header(
-    cx: &mut Context<'_>,
+    watcher: Watcher<'_>,
     client: &Socket,
     peer: SocketAddr,
     bytes: &mut Vec<u8>,
     tools: &mut Tools,
 ) -> Poll<Result<(Option<Endpoints>, usize), CloseReason>> {
     loop {
-        let mut readiness =
-            ready!(client.poll_readable(cx)).map_err(|_| CloseReason::LocalFault)?;
+        ready!(client.poll_readable(watcher)).map_err(|_| CloseReason::LocalFault)?;
         let scratch = &mut tools.buffers.scratch[..EARLY_BYTES];
         let parsed = match client.receive(scratch) {
             Err(Errno::AGAIN) => {
-                readiness.clear_ready();
+                client.clear_readable();
                 continue;
             }
             Ok(0) | Err(_) if bytes.is_empty() => {

@@ -2,15 +2,17 @@
 
 use std::io;
 use std::os::fd::AsRawFd;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Barrier, mpsc as blocking};
+use std::sync::{Arc, Barrier, OnceLock, mpsc};
 
 use rustix::io::Errno;
 use slab::Slab;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::oneshot;
 
+use super::command::Command;
 use super::review::{self, Survey};
-use super::worker::{self, Slot};
+use super::worker::{self, Slot, Worker};
 use super::{Connection, HealthReports, Listener, pipes};
 use crate::config::Mode;
 use crate::routing::{Backend, CloseReason, Route, Snapshot};
@@ -24,45 +26,19 @@ pub(crate) struct Crew {
 /// Aligned so that workers do not share a cache line for their loads.
 #[repr(align(128))]
 struct Handle {
-    inbox: mpsc::UnboundedSender<Command>,
+    inbox: mpsc::Sender<Command>,
+    doorbell: OnceLock<mio::Waker>,
     load: AtomicUsize,
-}
-
-pub(super) enum Command {
-    Adopt(Box<Connection>),
-    Publish {
-        snapshot: Arc<Snapshot>,
-        listeners: Vec<Listener>,
-        done: oneshot::Sender<()>,
-    },
-    Review(oneshot::Sender<()>),
-    Close {
-        backends: Option<Arc<[Arc<Backend>]>>,
-        reason: CloseReason,
-        done: oneshot::Sender<()>,
-    },
-    Survey(oneshot::Sender<Survey>),
-    Pause {
-        all_stopped: Arc<Barrier>,
-        lend: blocking::Sender<Slab<Slot>>,
-        returned: blocking::Receiver<Slab<Slot>>,
-    },
-    #[expect(clippy::vec_box, reason = "each box moves into a slot as it is")]
-    Inherit {
-        connections: Vec<Box<Connection>>,
-        ready: blocking::Sender<Result<(), Errno>>,
-        start: blocking::Receiver<()>,
-    },
 }
 
 impl Crew {
     pub(crate) fn start(count: usize, reports: &HealthReports) -> io::Result<Arc<Self>> {
-        let (senders, inboxes): (Vec<_>, Vec<_>) =
-            (0..count).map(|_| mpsc::unbounded_channel()).unzip();
+        let (senders, inboxes): (Vec<_>, Vec<_>) = (0..count).map(|_| mpsc::channel()).unzip();
         let workers = senders
             .into_iter()
             .map(|inbox| Handle {
                 inbox,
+                doorbell: OnceLock::new(),
                 load: 0.into(),
             })
             .collect();
@@ -72,26 +48,28 @@ impl Crew {
         });
         for (index, inbox) in inboxes.into_iter().enumerate() {
             let (crew, reports) = (Arc::clone(&crew), reports.clone());
-            let (report, started) = blocking::channel();
+            let (report, started) = mpsc::channel();
             std::thread::Builder::new()
                 .name(format!("worker-{index}"))
                 .spawn(move || {
-                    match tokio::runtime::Builder::new_current_thread()
+                    let runtime = tokio::runtime::Builder::new_current_thread()
                         .enable_all()
-                        .build_local(Default::default())
-                    {
-                        Ok(runtime) => {
-                            drop(report);
-                            let work =
-                                || runtime.block_on(worker::run(index, crew, reports, inbox));
-                            // Without it the others would deal connections to nobody. A supervisor can mend a crash.
-                            if std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err()
-                            {
-                                std::process::abort();
-                            }
-                        }
-                        Err(error) => drop(report.send(error)),
-                    }
+                        .build_local(Default::default());
+                    let prepared = runtime.and_then(|runtime| {
+                        Ok((
+                            runtime.block_on(async { Worker::new(index, crew, reports, inbox) })?,
+                            runtime,
+                        ))
+                    });
+                    let (worker, runtime) = match prepared {
+                        Ok(prepared) => prepared,
+                        Err(error) => return drop(report.send(error)),
+                    };
+                    drop(report);
+                    let _ =
+                        catch_unwind(AssertUnwindSafe(|| runtime.block_on(worker::run(worker))));
+                    // Only a panic gets here. The others would deal connections to nobody, while a supervisor can mend a crash.
+                    std::process::abort();
                 })?;
             if let Ok(error) = started.recv() {
                 return Err(error);
@@ -180,7 +158,7 @@ impl Crew {
     pub(crate) fn pause(&self) -> Pause {
         let all_stopped = Arc::new(Barrier::new(self.len()));
         let stop = |index| {
-            let ((lend, lent), (give_back, returned)) = (blocking::channel(), blocking::channel());
+            let ((lend, lent), (give_back, returned)) = (mpsc::channel(), mpsc::channel());
             self.send(
                 index,
                 Command::Pause {
@@ -216,10 +194,10 @@ impl Crew {
             self.count_in(chosen);
             shares[chosen].push(connection);
         }
-        let (ready, readiness) = blocking::channel();
+        let (ready, readiness) = mpsc::channel();
         let mut starters = Vec::new();
         for (index, connections) in shares.into_iter().enumerate() {
-            let (starter, start) = blocking::channel();
+            let (starter, start) = mpsc::channel();
             self.send(
                 index,
                 Command::Inherit {
@@ -243,7 +221,15 @@ impl Crew {
 
     pub(super) fn send(&self, worker: usize, command: Command) {
         // Workers run until the process ends.
-        let _ = self.workers[worker].inbox.send(command);
+        let Handle {
+            inbox, doorbell, ..
+        } = &self.workers[worker];
+        let _ = inbox.send(command);
+        let _ = doorbell.get().map(mio::Waker::wake);
+    }
+
+    pub(super) fn install_doorbell(&self, worker: usize, doorbell: mio::Waker) {
+        let _ = self.workers[worker].doorbell.set(doorbell);
     }
 
     pub(super) fn is_full(&self) -> bool {
@@ -285,7 +271,7 @@ impl Crew {
 }
 
 /// Every connection, while no worker runs. Dropping it lets them carry on.
-pub(crate) struct Pause(Vec<(Slab<Slot>, blocking::Sender<Slab<Slot>>)>);
+pub(crate) struct Pause(Vec<(Slab<Slot>, mpsc::Sender<Slab<Slot>>)>);
 
 impl Pause {
     pub(crate) fn connections(&self) -> impl Iterator<Item = &Connection> {

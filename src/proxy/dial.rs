@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Poll, ready};
 use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
@@ -16,7 +16,7 @@ use super::worker::Tools;
 use crate::config::Mode;
 use crate::logging::throttled;
 use crate::routing::{Backend, Change, CloseReason, Lease, Route, Ticket};
-use crate::sys::{Socket, net};
+use crate::sys::{Socket, Watcher, net};
 
 const MAX_BACKENDS_TRIED: usize = 16;
 /// No attempt starts once this many `connect` time-outs have passed.
@@ -73,7 +73,7 @@ impl Dial {
 
     pub(super) fn poll(
         &mut self,
-        cx: &mut Context<'_>,
+        watcher: Watcher<'_>,
         client: &Socket,
         ticket: &mut Ticket,
         tools: &mut Tools,
@@ -83,7 +83,7 @@ impl Dial {
                 Some(attempt) => attempt,
                 None => self.choose(ticket)?,
             };
-            let outcome = self.poll_attempt(cx, &mut attempt, client, tools);
+            let outcome = self.poll_attempt(watcher, &mut attempt, client, tools);
             match outcome {
                 Poll::Ready(Ok(socket)) => {
                     return Poll::Ready(Ok(self.finish(attempt, socket, ticket, tools)));
@@ -116,7 +116,7 @@ impl Dial {
 
     fn poll_attempt(
         &mut self,
-        cx: &mut Context<'_>,
+        watcher: Watcher<'_>,
         attempt: &mut Attempt,
         client: &Socket,
         tools: &mut Tools,
@@ -144,7 +144,7 @@ impl Dial {
                 socket
             }
         };
-        let connected = poll_connected(cx, &socket)?;
+        let connected = poll_connected(watcher, &socket)?;
         if connected.is_ready() {
             return Poll::Ready(Ok(socket));
         }
@@ -325,10 +325,10 @@ impl Attempt {
     }
 }
 
-fn poll_connected(cx: &mut Context<'_>, socket: &Socket) -> Poll<Result<(), Errno>> {
-    let readiness = ready!(socket.poll_writable(cx))?;
+fn poll_connected(watcher: Watcher<'_>, socket: &Socket) -> Poll<Result<(), Errno>> {
+    ready!(socket.poll_writable(watcher))?;
     // A backend that spoke and then reset did accept, and its words are the client's.
-    if !readiness.ready().is_write_closed() || net::has_unread(socket.as_fd()) {
+    if !socket.has_hung_up() || net::has_unread(socket.as_fd()) {
         return Poll::Ready(Ok(()));
     }
     Poll::Ready(Err(socket.take_error().unwrap_or(Errno::CONNRESET)))

@@ -1,14 +1,16 @@
 //! One direction of a relay. It owns memory only while its receiver is slower than its sender.
 
 use std::os::fd::AsFd;
-use std::task::{Context, Poll, ready};
+use std::task::{Poll, ready};
+use std::time::Instant;
 
 use rustix::io::Errno;
 use rustix::net::SendFlags;
 
+use super::gather::Gather;
 use super::pipes::{PIPE_BYTES, Pipe, Pool};
 use crate::routing::Counter;
-use crate::sys::{Socket, net, os};
+use crate::sys::{AfterShortRead, Socket, Watcher, net, os};
 
 pub(super) const SCRATCH_BYTES: usize = 64 << 10;
 /// Below this, copying a chunk is cheaper than splicing it.
@@ -31,6 +33,7 @@ pub(super) struct Flow {
     /// The sender has finished, and nothing is held.
     pub ended: bool,
     bulky: bool,
+    pub gather: Gather,
 }
 
 /// Bytes read but not yet written. No more are read until they are gone, which is the back-pressure.
@@ -99,25 +102,25 @@ impl Flow {
     #[inline]
     pub(super) fn poll(
         &mut self,
-        cx: &mut Context<'_>,
+        watcher: Watcher<'_>,
         path: Path<'_>,
         buffers: &mut Buffers,
     ) -> Poll<Result<(), Fault>> {
         let mut moved = 0;
         while moved < TURN_BYTES {
             while self.is_holding() {
-                let mut readiness = ready!(path.to.poll_writable(cx)).map_err(Fault::Receiver)?;
+                ready!(path.to.poll_writable(watcher)).map_err(Fault::Receiver)?;
                 if !self
                     .write_held(path, &mut buffers.pipes)
                     .map_err(Fault::Receiver)?
                 {
-                    readiness.clear_ready();
+                    path.to.clear_writable();
                 }
             }
             if self.ended {
                 return Poll::Pending;
             }
-            let mut readiness = ready!(path.from.poll_readable(cx)).map_err(Fault::Sender)?;
+            ready!(path.from.poll_readable(watcher)).map_err(Fault::Sender)?;
             let spliced = if self.bulky {
                 self.splice(path, &mut buffers.pipes)?
             } else {
@@ -125,14 +128,10 @@ impl Flow {
             };
             let read = match spliced {
                 Some(read) => read,
-                None => self.copy(
-                    path,
-                    &mut buffers.scratch,
-                    readiness.ready().is_read_closed(),
-                )?,
+                None => self.copy(path, &mut buffers.scratch)?,
             };
             if !matches!(read, Read::Moved(_)) {
-                readiness.clear_ready();
+                path.from.clear_readable();
             }
             if let Read::Moved(length) | Read::MovedAll(length) = read {
                 moved += length;
@@ -142,12 +141,7 @@ impl Flow {
     }
 
     #[inline]
-    fn copy(
-        &mut self,
-        path: Path<'_>,
-        scratch: &mut [u8],
-        fin_follows: bool,
-    ) -> Result<Read, Fault> {
+    fn copy(&mut self, path: Path<'_>, scratch: &mut [u8]) -> Result<Read, Fault> {
         let length = match path.from.receive(scratch) {
             Ok(0) => {
                 self.ended = true;
@@ -157,9 +151,14 @@ impl Flow {
             Err(Errno::AGAIN) => return Ok(Read::Drained),
             Err(error) => return Err(Fault::Sender(error)),
         };
-        let short = length < scratch.len();
+        let next = if length < scratch.len() {
+            path.from.after_short_read()
+        } else {
+            AfterShortRead::Unknown
+        };
         self.bulky = length >= BULKY_BYTES;
-        let flags = if short && fin_follows {
+        self.gather.interrupt();
+        let flags = if next == AfterShortRead::Fin {
             os::MORE
         } else {
             SendFlags::empty()
@@ -175,7 +174,8 @@ impl Flow {
                 sent: 0,
             };
         }
-        Ok(if short && !path.from.may_stop_short() {
+        self.ended = next == AfterShortRead::Fin && sent == length;
+        Ok(if next == AfterShortRead::Nothing {
             Read::MovedAll(length)
         } else {
             Read::Moved(length)
@@ -190,7 +190,8 @@ impl Flow {
         let error = match os::splice(path.from.as_fd(), pipe.write.as_fd(), PIPE_BYTES) {
             Ok(0) => None,
             Ok(length) => {
-                self.bulky = length >= BULKY_BYTES / 4;
+                self.bulky = length >= BULKY_BYTES / 4 || self.gather.deadline().is_some();
+                self.gather.count(length);
                 self.held = Held::Piped { pipe, length };
                 self.write_held(path, pipes).map_err(Fault::Receiver)?;
                 // Short or not, the socket may have more: a pipe fills by pieces, not by bytes.
@@ -201,7 +202,10 @@ impl Flow {
         pipes.give_back(pipe);
         match error {
             // The pipe was empty, so it is the socket that has nothing.
-            Some(Errno::AGAIN) if !path.from.may_stop_short() => Ok(Some(Read::Drained)),
+            Some(Errno::AGAIN) if path.from.after_short_read() == AfterShortRead::Nothing => {
+                self.gather.wait_for_more(path.from, Instant::now());
+                Ok(Some(Read::Drained))
+            }
             // At an urgent byte, splice reports the end or no data. Only a plain read gets past it.
             None | Some(Errno::AGAIN) => Ok(None),
             Some(Errno::NOSYS | Errno::INVAL | Errno::PERM | Errno::NOMEM) => {

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 use std::os::fd::AsFd;
-use std::task::{Context, Poll};
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::flow::{Buffers, Fault, Flow, Held, Path};
 use crate::config::Timeouts;
 use crate::routing::{CloseReason, Lease};
-use crate::sys::{Socket, net, os};
+use crate::sys::{Socket, Watcher, net, os};
 
 /// Most connections are gone by then, and are spared the eight calls that set keepalive up.
 const KEEPALIVE_DELAY: Duration = Duration::from_secs(1);
@@ -78,20 +78,20 @@ impl Relay {
     #[inline]
     pub(super) fn poll(
         &mut self,
-        cx: &mut Context<'_>,
+        watcher: Watcher<'_>,
         client: &Socket,
         buffers: &mut Buffers,
     ) -> Poll<Result<(), CloseReason>> {
         let before = self.progress();
         let outcome = match self.failure {
-            None => match self.forward(cx, client, buffers) {
+            None => match self.forward(watcher, client, buffers) {
                 Ok(outcome) => outcome,
                 Err((side, error)) => {
                     let failure = self.fail(side, error, client)?;
-                    self.salvage(cx, failure, client, buffers)
+                    self.salvage(watcher, failure, client, buffers)
                 }
             },
-            Some(failure) => self.salvage(cx, failure, client, buffers),
+            Some(failure) => self.salvage(watcher, failure, client, buffers),
         };
         if outcome != Poll::Ready(Err(CloseReason::Done))
             && self.patience().is_some()
@@ -105,38 +105,47 @@ impl Relay {
     #[inline]
     fn forward(
         &mut self,
-        cx: &mut Context<'_>,
+        watcher: Watcher<'_>,
         client: &Socket,
         buffers: &mut Buffers,
     ) -> Result<Poll<Result<(), CloseReason>>, (Side, Errno)> {
         let (up_path, down_path) = paths(client, &self.backend, &self.lease);
-        let had_ended = (self.up.ended, self.down.ended);
+        let (had_ended, delivered) = (
+            (self.up.ended, self.down.ended),
+            (self.up.delivered, self.down.delivered),
+        );
         let up = self
             .up
-            .poll(cx, up_path, buffers)
+            .poll(watcher, up_path, buffers)
             .map_err(|fault| Side::Client.blame(fault))?;
         let down = self
             .down
-            .poll(cx, down_path, buffers)
+            .poll(watcher, down_path, buffers)
             .map_err(|fault| Side::Backend.blame(fault));
         // Closing sends the last FIN, so it needs no shutdown of its own.
         if self.up.ended && self.down.ended {
             return Ok(Poll::Ready(Err(CloseReason::Done)));
         }
         let down = down?;
+        if self.up.delivered != delivered.0 {
+            self.down.gather.interrupt();
+        }
+        if self.down.delivered != delivered.1 {
+            self.up.gather.interrupt();
+        }
         let flows = [
-            (Side::Client, &self.up, &self.down, up_path, had_ended.0),
-            (Side::Backend, &self.down, &self.up, down_path, had_ended.1),
+            (Side::Client, &self.up, up_path, had_ended.0),
+            (Side::Backend, &self.down, down_path, had_ended.1),
         ];
-        for (sender, flow, opposite, path, had_ended) in flows {
+        for (sender, flow, path, had_ended) in flows {
             if flow.ended && !had_ended {
                 net::finish_writing(path.to.as_fd())
                     .map_err(|error| sender.blame(Fault::Receiver(error)))?;
             }
-            // Neither a read nor a write is waiting on this socket, so nothing else would notice it fail.
+            // No read is waiting on this socket, so nothing else might notice it fail.
             if (flow.ended || flow.is_holding())
-                && !opposite.is_holding()
-                && let Poll::Ready(error) = path.from.poll_failure(cx)
+                && path.from.has_hung_up()
+                && let Some(error) = path.from.take_error()
             {
                 return Err((sender, error));
             }
@@ -179,7 +188,7 @@ impl Relay {
     #[cold]
     fn salvage(
         &mut self,
-        cx: &mut Context<'_>,
+        watcher: Watcher<'_>,
         failure: Failure,
         client: &Socket,
         buffers: &mut Buffers,
@@ -192,7 +201,7 @@ impl Relay {
             }
         };
         let over = Poll::Ready(Err(failure.into()));
-        match owed.poll(cx, path, buffers) {
+        match owed.poll(watcher, path, buffers) {
             Poll::Ready(Ok(())) => return Poll::Ready(Ok(())),
             Poll::Ready(Err(Fault::Receiver(_))) => return over,
             Poll::Ready(Err(Fault::Sender(_))) => owed.ended = true,
@@ -206,15 +215,10 @@ impl Relay {
                 return over;
             }
         }
-        if !unwanted.ended
-            && let Poll::Ready(readiness) = path.to.poll_readable(cx)
-        {
-            let Ok(mut readiness) = readiness else {
-                return over;
-            };
+        if !unwanted.ended && path.to.poll_readable(watcher) == Poll::Ready(Ok(())) {
             match path.to.receive(&mut buffers.scratch) {
                 Ok(length) => unwanted.ended = length == 0,
-                Err(Errno::AGAIN) => readiness.clear_ready(),
+                Err(Errno::AGAIN) => path.to.clear_readable(),
                 Err(_) => return over,
             }
             return Poll::Ready(Ok(()));
@@ -233,10 +237,20 @@ impl Relay {
         };
         let chore = chore.map(|delay| self.checked.0 + delay);
         let silence = self.patience().map(|(limit, _)| self.active + limit);
-        chore.into_iter().chain(silence).min()
+        [
+            chore,
+            silence,
+            self.up.gather.deadline(),
+            self.down.gather.deadline(),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     pub(super) fn on_alarm(&mut self, client: &Socket, now: Instant) -> Result<(), CloseReason> {
+        self.up.gather.on_alarm(client, now);
+        self.down.gather.on_alarm(&self.backend, now);
         let sockets = [client.as_fd(), self.backend.as_fd()];
         if let Some(idle) = self.keepalive.take() {
             sockets

@@ -47,7 +47,7 @@ async fn sweep(worker: &Rc<RefCell<Worker>>, mut visit: impl FnMut(&mut Worker, 
 
 impl Worker {
     pub(super) fn review_all(&self, done: oneshot::Sender<()>) {
-        Self::spawn(&self.this, async |worker| {
+        self.spawn(async |worker| {
             let now = Instant::now();
             sweep(&worker, |worker, id| worker.review(id, now)).await;
             let _ = done.send(());
@@ -78,7 +78,7 @@ impl Worker {
                         || route.index_of(&attempt.lease.name).is_none()
                 };
                 if dial.attempt.take_if(misdirected).is_some() {
-                    slot.wake();
+                    self.wake(id);
                 }
             }
             Stage::Relay(_) if evicted => self.close(id, CloseReason::Evicted),
@@ -139,7 +139,7 @@ impl Worker {
     ) {
         let doomed: Option<BTreeSet<_>> =
             backends.map(|backends| backends.iter().map(Arc::as_ptr).collect());
-        Self::spawn(&self.this, async move |worker| {
+        self.spawn(async move |worker| {
             sweep(&worker, |worker, id| {
                 let backend = worker.connections[id].connection.backend().map(Arc::as_ptr);
                 if doomed
@@ -155,7 +155,7 @@ impl Worker {
     }
 
     pub(super) fn survey(&self, reply: oneshot::Sender<Survey>) {
-        Self::spawn(&self.this, async |worker| {
+        self.spawn(async |worker| {
             let mut survey = Survey::new();
             sweep(&worker, |worker, id| {
                 let connection = &worker.connections[id].connection;

@@ -1,6 +1,6 @@
 //! A connection as it is handed to another process: a record, descriptors, and pending bytes.
 //!
-//! Packing changes nothing, so the sender can carry on if the handover fails.
+//! Packing takes nothing away, so the sender can carry on if the handover fails.
 
 use std::io;
 use std::net::SocketAddr;
@@ -99,7 +99,7 @@ impl<'a> Packer<'a> {
                 held: self.bytes(bytes),
             },
             Stage::Dial(dial) => StageRecord::Connecting {
-                up: self.flow(&dial.first),
+                up: self.flow(&dial.first, &connection.client),
                 tried: dial
                     .tried
                     .iter()
@@ -116,8 +116,8 @@ impl<'a> Packer<'a> {
             },
             Stage::Relay(relay) => StageRecord::Relaying {
                 backend: relay.lease.name.clone(),
-                up: self.flow(&relay.up),
-                down: self.flow(&relay.down),
+                up: self.flow(&relay.up, &connection.client),
+                down: self.flow(&relay.down, &relay.backend),
                 failure: relay.failure,
                 failed_after_fin: relay.failed_after_fin,
             },
@@ -134,7 +134,8 @@ impl<'a> Packer<'a> {
         }
     }
 
-    fn flow(&mut self, flow: &'a Flow) -> FlowRecord {
+    fn flow(&mut self, flow: &'a Flow, from: &Socket) -> FlowRecord {
+        flow.gather.lift(from);
         let (held, piped) = match &flow.held {
             Held::Nothing => (0, 0),
             Held::Bytes { bytes, sent } => (self.bytes(&bytes[*sent..]), 0),

@@ -1,42 +1,59 @@
 //! One worker: its table of connections, and the tasks that drive them.
 
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::future::poll_fn;
+use std::io;
 use std::net::IpAddr;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
+use std::sync::mpsc::Receiver;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use slab::Slab;
-use tokio::sync::mpsc::UnboundedReceiver;
-use tokio::task::{AbortHandle, spawn_local, yield_now};
+
+use tokio::task::{spawn_local, yield_now};
 
 use super::HealthReports;
 use super::accept::Accepting;
 use super::alarms::Alarms;
+use super::command::Command;
 use super::connection::{Connection, Step};
-use super::crew::{Command, Crew};
+use super::crew::Crew;
 use super::flow::{Buffers, SCRATCH_BYTES};
 use super::pipes::Pool;
 use crate::routing::{CloseReason, Snapshot};
+use crate::sys::{KEYS, Poller};
 
+/// Events, alarms and turns go by key. Connections have those below this, and listeners the rest.
+pub(super) const FIRST_LISTENER: usize = KEYS / 2;
+const INBOX: usize = KEYS - 1;
+/// How long a worker that has just had traffic waits for more before it parks in the runtime.
+const LINGER: Duration = Duration::from_millis(100);
 /// The alarm that releases spare pipes and table space.
 const TIDY: usize = usize::MAX;
 const TIDY_DELAY: Duration = Duration::from_secs(1);
 const ALARMS_PER_TURN: usize = 64;
 
 pub(super) struct Worker {
-    pub this: Weak<RefCell<Worker>>,
-    pub index: usize,
+    this: Weak<RefCell<Worker>>,
+    index: usize,
     pub crew: Arc<Crew>,
+    pub poller: Poller,
     pub tools: Tools,
     pub connections: Slab<Slot>,
     pub listeners: Slab<Accepting>,
     /// The connections of `evict` services, by service and client.
     pub residents: BTreeSet<(u64, IpAddr, usize)>,
-    alarms: Alarms,
+    pub alarms: Alarms,
+    /// Keys that are due a turn. One whose owner has gone costs its successor a needless poll.
+    ready: VecDeque<usize>,
+    /// Of the task that gives turns.
+    waker: Option<Waker>,
+    /// Each spawned task holds a clone.
+    errands: Rc<()>,
+    pub inbox: Receiver<Command>,
     will_tidy: bool,
 }
 
@@ -52,53 +69,22 @@ pub(super) struct Slot {
     pub connection: Box<Connection>,
     /// Its client, if it is among the residents.
     pub resident: Option<IpAddr>,
-    pub waker: Option<Waker>,
-    task: AbortHandle,
     alarm: Option<Instant>,
+    is_ready: bool,
 }
 
-enum Turn {
-    Again,
-    Over,
-}
-
-pub(super) async fn run(
-    index: usize,
-    crew: Arc<Crew>,
-    reports: HealthReports,
-    mut inbox: UnboundedReceiver<Command>,
-) {
-    let buffers = Buffers {
-        scratch: vec![0; SCRATCH_BYTES].into(),
-        pipes: Pool::new(Arc::clone(&crew)),
-    };
-    let worker = Rc::new_cyclic(|this| {
-        RefCell::new(Worker {
-            this: this.clone(),
-            index,
-            crew,
-            tools: Tools {
-                buffers,
-                snapshot: Arc::default(),
-                reports,
-                next_source: index,
-            },
-            connections: Slab::new(),
-            listeners: Slab::new(),
-            residents: BTreeSet::new(),
-            alarms: Alarms::default(),
-            will_tidy: false,
-        })
-    });
-    spawn_local(ring_alarms(Rc::clone(&worker)));
-    while let Some(command) = inbox.recv().await {
-        worker.borrow_mut().obey(command, &mut inbox);
+/// A panic in either task ends both, since a worker is no use without one.
+pub(super) async fn run(worker: Rc<RefCell<Worker>>) {
+    tokio::select! {
+        _ = spawn_local(give_turns(Rc::clone(&worker))) => {}
+        _ = spawn_local(ring_alarms(Rc::clone(&worker))) => {}
     }
 }
 
-async fn drive(worker: Rc<RefCell<Worker>>, id: usize) {
-    // Yielding lets the runtime look for new events, so that bulk does not delay small messages.
-    while let Turn::Again = poll_fn(|cx| worker.borrow_mut().poll(id, cx)).await {
+async fn give_turns(worker: Rc<RefCell<Worker>>) {
+    loop {
+        poll_fn(|cx| worker.borrow_mut().poll_ready(cx)).await;
+        worker.borrow_mut().work_while_busy();
         yield_now().await;
     }
 }
@@ -114,24 +100,156 @@ async fn ring_alarms(worker: Rc<RefCell<Worker>>) {
 }
 
 impl Worker {
+    pub(super) fn new(
+        index: usize,
+        crew: Arc<Crew>,
+        reports: HealthReports,
+        inbox: Receiver<Command>,
+    ) -> io::Result<Rc<RefCell<Self>>> {
+        let poller = Poller::new()?;
+        crew.install_doorbell(index, poller.doorbell(INBOX)?);
+        let buffers = Buffers {
+            scratch: vec![0; SCRATCH_BYTES].into(),
+            pipes: Pool::new(Arc::clone(&crew)),
+        };
+        Ok(Rc::new_cyclic(|this| {
+            RefCell::new(Self {
+                this: this.clone(),
+                index,
+                crew,
+                poller,
+                tools: Tools {
+                    buffers,
+                    snapshot: Arc::default(),
+                    reports,
+                    next_source: index,
+                },
+                connections: Slab::new(),
+                listeners: Slab::new(),
+                residents: BTreeSet::new(),
+                alarms: Alarms::default(),
+                ready: VecDeque::new(),
+                waker: None,
+                errands: Rc::new(()),
+                inbox,
+                will_tidy: false,
+            })
+        }))
+    }
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.waker.get_or_insert_with(|| cx.waker().clone());
+        if self.ready.is_empty() {
+            self.poller.poll_ready(cx)
+        } else {
+            Poll::Ready(())
+        }
+    }
+
+    /// Gives rounds of turns until traffic pauses or another task needs the thread. Going back through the
+    /// runtime for each batch of events would double the calls that fetch them.
+    fn work_while_busy(&mut self) {
+        let mut wait = Duration::ZERO;
+        while self.poller.fetch(wait) || !self.ready.is_empty() {
+            self.give_round();
+            let now = Instant::now();
+            self.ring_some(now);
+            if Rc::strong_count(&self.errands) > 1 {
+                return;
+            }
+            wait = match self.ready.is_empty() {
+                true => self
+                    .alarms
+                    .time_left(now)
+                    .map_or(LINGER, |left| left.min(LINGER)),
+                false => Duration::ZERO,
+            };
+        }
+    }
+
+    fn give_round(&mut self) {
+        // Those with new events go first, ahead of bulk streams that are back for more.
+        let returning = self.ready.len();
+        self.notice_events();
+        self.ready.rotate_left(returning);
+        for _ in 0..self.ready.len() {
+            let Some(key) = self.ready.pop_front() else {
+                break;
+            };
+            let has_more = match key {
+                INBOX => {
+                    self.obey_all();
+                    false
+                }
+                FIRST_LISTENER.. => self.run_listener(key - FIRST_LISTENER),
+                _ => self.run_connection(key),
+            };
+            if has_more {
+                self.enqueue(key);
+            }
+        }
+    }
+
+    fn notice_events(&mut self) {
+        for (key, event) in self.poller.events() {
+            let was_ready = match key {
+                INBOX => Some(false),
+                FIRST_LISTENER.. => self.listeners.get(key - FIRST_LISTENER).map(|accepting| {
+                    accepting.socket.notice(event);
+                    self.ready.contains(&key)
+                }),
+                _ => self.connections.get_mut(key).map(|slot| {
+                    slot.connection
+                        .sockets()
+                        .for_each(|socket| socket.notice(event));
+                    std::mem::replace(&mut slot.is_ready, true)
+                }),
+            };
+            if was_ready == Some(false) {
+                self.ready.push_back(key);
+            }
+        }
+    }
+
+    fn enqueue(&mut self, key: usize) {
+        if self
+            .connections
+            .get_mut(key)
+            .is_none_or(|slot| !std::mem::replace(&mut slot.is_ready, true))
+        {
+            self.ready.push_back(key);
+        }
+    }
+
+    /// Gives this key a turn soon.
+    pub(super) fn wake(&mut self, key: usize) {
+        self.enqueue(key);
+        if let Some(waker) = &self.waker {
+            waker.wake_by_ref();
+        }
+    }
+
     /// Starts a task that uses this worker.
     pub(super) fn spawn<F: Future<Output = ()> + 'static>(
-        this: &Weak<RefCell<Self>>,
+        &self,
         task: impl FnOnce(Rc<RefCell<Self>>) -> F,
-    ) -> AbortHandle {
-        spawn_local(task(this.upgrade().expect("a worker outlives calls to it"))).abort_handle()
+    ) {
+        if let Some(task) = self.this.upgrade().map(task) {
+            let errand = Rc::clone(&self.errands);
+            spawn_local(async move {
+                task.await;
+                drop(errand);
+            });
+        }
     }
 
     /// Takes a connection that is already counted in this worker's load.
     pub(super) fn insert(&mut self, connection: Box<Connection>) -> usize {
-        let id = self.connections.vacant_key();
-        let task = Self::spawn(&self.this, |worker| drive(worker, id));
         self.connections.insert(Slot {
             connection,
             resident: None,
-            waker: None,
-            task,
             alarm: None,
+            is_ready: false,
         })
     }
 
@@ -142,56 +260,59 @@ impl Worker {
             .home_of(&connection, connection.dialing_by())
             .unwrap_or_else(|| self.crew.least_loaded(self.index));
         self.crew.count_in(chosen);
-        if chosen == self.index {
-            self.insert(connection);
-        } else {
-            self.crew.send(chosen, Command::Adopt(connection));
+        if chosen != self.index {
+            return self.crew.send(chosen, Command::Adopt(connection));
+        }
+        let id = self.insert(connection);
+        if self.run_connection(id) {
+            self.wake(id);
         }
     }
 
-    #[inline]
-    fn poll(&mut self, id: usize, cx: &mut Context<'_>) -> Poll<Turn> {
-        loop {
-            let slot = &mut self.connections[id];
-            let turn = match slot.connection.advance(cx, &mut self.tools) {
-                Poll::Pending => Poll::Pending,
-                Poll::Ready(Ok(Step::Busy)) => Poll::Ready(Turn::Again),
-                Poll::Ready(Ok(Step::Connected(route))) => {
-                    self.move_in(id, &route);
-                    continue;
+    /// Returns whether it has more to do.
+    fn run_connection(&mut self, id: usize) -> bool {
+        while let Some(slot) = self.connections.get_mut(id) {
+            slot.is_ready = false;
+            let step = slot
+                .connection
+                .advance(self.poller.watcher(id), &mut self.tools);
+            match step {
+                Poll::Pending | Poll::Ready(Ok(Step::Busy)) => {
+                    self.set_alarms(id);
+                    return step.is_ready();
                 }
+                Poll::Ready(Ok(Step::Connected(route))) => self.move_in(id, &route),
                 Poll::Ready(Ok(Step::Identified)) => {
                     if self
                         .crew
                         .home_of(&slot.connection, slot.connection.dialing_by())
-                        .is_none_or(|home| home == self.index)
+                        .is_some_and(|home| home != self.index)
                     {
-                        continue;
+                        let connection = self.remove(id);
+                        connection.client.deregister(&self.poller);
+                        self.dispatch(connection);
                     }
-                    let mut connection = self.remove(id);
-                    connection.client.deregister();
-                    self.dispatch(connection);
-                    return Poll::Ready(Turn::Over);
                 }
-                Poll::Ready(Err(reason)) => {
-                    self.close(id, reason);
-                    return Poll::Ready(Turn::Over);
-                }
-            };
-            slot.waker.get_or_insert_with(|| cx.waker().clone());
-            // A deadline that moved later leaves its alarm alone, so traffic costs no timer work.
-            if let Some(deadline) = slot.connection.deadline()
-                && slot.alarm.is_none_or(|alarm| deadline < alarm)
-            {
-                if let Some(later) = slot.alarm.replace(deadline) {
-                    self.alarms.cancel(later, id);
-                }
-                self.alarms.set(deadline, id);
+                Poll::Ready(Err(reason)) => self.close(id, reason),
             }
-            if !self.tools.buffers.pipes.is_empty() {
-                self.plan_tidying();
+        }
+        false
+    }
+
+    #[inline]
+    fn set_alarms(&mut self, id: usize) {
+        let slot = &mut self.connections[id];
+        // A deadline that moved later leaves its alarm alone, so traffic costs no timer work.
+        if let Some(deadline) = slot.connection.deadline()
+            && slot.alarm.is_none_or(|alarm| deadline < alarm)
+        {
+            if let Some(later) = slot.alarm.replace(deadline) {
+                self.alarms.cancel(later, id);
             }
-            return turn;
+            self.alarms.set(deadline, id);
+        }
+        if !self.tools.buffers.pipes.is_empty() {
+            self.plan_tidying();
         }
     }
 
@@ -202,7 +323,7 @@ impl Worker {
     fn remove(&mut self, id: usize) -> Box<Connection> {
         self.move_out(id);
         let slot = self.connections.remove(id);
-        slot.task.abort();
+
         if let Some(alarm) = slot.alarm {
             self.alarms.cancel(alarm, id);
         }
@@ -217,11 +338,17 @@ impl Worker {
             match self.alarms.take_due(now) {
                 None => return false,
                 Some(TIDY) => self.tidy(),
+                Some(key @ FIRST_LISTENER..) => {
+                    if let Some(accepting) = self.listeners.get_mut(key - FIRST_LISTENER) {
+                        accepting.paused = false;
+                        self.wake(key);
+                    }
+                }
                 Some(id) => {
                     let slot = &mut self.connections[id];
                     slot.alarm = None;
                     match slot.connection.on_alarm(&mut self.tools, now) {
-                        Ok(()) => slot.wake(),
+                        Ok(()) => self.wake(id),
                         Err(reason) => self.close(id, reason),
                     }
                 }
@@ -241,71 +368,7 @@ impl Worker {
         self.tools.buffers.pipes.clear();
         if self.connections.len() < self.connections.capacity() / 8 {
             self.connections.shrink_to_fit();
-        }
-    }
-
-    fn obey(&mut self, command: Command, inbox: &mut UnboundedReceiver<Command>) {
-        match command {
-            Command::Adopt(connection) => self.adopt(connection),
-            Command::Publish {
-                snapshot,
-                listeners,
-                done,
-            } => {
-                self.tools.snapshot = snapshot;
-                self.listen_on(listeners);
-                self.review_all(done);
-            }
-            Command::Review(done) => self.review_all(done),
-            Command::Close {
-                backends,
-                reason,
-                done,
-            } => self.close_all(backends, reason, done),
-            Command::Survey(reply) => self.survey(reply),
-            Command::Pause {
-                all_stopped,
-                lend,
-                returned,
-            } => {
-                // Once every worker has stopped, no connection is on its way between two.
-                all_stopped.wait();
-                while let Ok(command) = inbox.try_recv() {
-                    self.obey(command, inbox);
-                }
-                let _ = lend.send(std::mem::take(&mut self.connections));
-                // Blocking the thread is the point: no task may touch a socket meanwhile.
-                self.connections = returned.recv().unwrap_or_default();
-            }
-            Command::Inherit {
-                connections,
-                ready,
-                start,
-            } => {
-                let mut sockets = connections
-                    .iter()
-                    .flat_map(|connection| connection.sockets());
-                let _ = ready.send(sockets.try_for_each(|socket| socket.register().map(drop)));
-                drop(sockets);
-                if start.recv().is_ok() {
-                    connections
-                        .into_iter()
-                        .for_each(|connection| self.adopt(connection));
-                }
-            }
-        }
-    }
-
-    fn adopt(&mut self, connection: Box<Connection>) {
-        let id = self.insert(connection);
-        self.review(id, Instant::now());
-    }
-}
-
-impl Slot {
-    pub(super) fn wake(&self) {
-        if let Some(waker) = &self.waker {
-            waker.wake_by_ref();
+            self.ready.shrink_to_fit();
         }
     }
 }

@@ -5,10 +5,10 @@ use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::LazyLock;
 
+use mio::Interest;
 use rustix::io::Errno;
 use rustix::net::{AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt};
 use rustix::pipe::{PipeFlags, SpliceFlags};
-use tokio::io::Interest;
 
 /// Holds a short segment back, so that the FIN about to follow shares its packet.
 pub(crate) const MORE: SendFlags = SendFlags::MORE;
@@ -33,19 +33,29 @@ pub(crate) fn delay_handshake_ack(socket: BorrowedFd<'_>) {
     let _ = sockopt::set_tcp_quickack(socket, false);
 }
 
+/// Reports the socket as readable only once it has this many bytes, or has ended.
+pub(crate) fn set_low_water(socket: BorrowedFd<'_>, bytes: libc::c_int) {
+    set_option(socket, libc::SOL_SOCKET, libc::SO_RCVLOWAT, bytes);
+}
+
 /// Leaves the choice of port to `connect`, which can share one among destinations.
 pub(crate) fn bind_without_port(socket: BorrowedFd<'_>) {
-    let on: libc::c_int = 1;
-    // SAFETY: the pointer and length describe `on`, which outlives the call.
+    set_option(socket, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT, 1);
+}
+
+/// For options that rustix lacks, and that only tune.
+fn set_option(socket: BorrowedFd<'_>, level: libc::c_int, name: libc::c_int, value: libc::c_int) {
+    let length = size_of_val(&value) as libc::socklen_t;
+    // SAFETY: the pointer and length describe `value`, which outlives the call.
     unsafe {
         libc::setsockopt(
             socket.as_raw_fd(),
-            libc::IPPROTO_IP,
-            libc::IP_BIND_ADDRESS_NO_PORT,
-            (&raw const on).cast(),
-            size_of_val(&on) as libc::socklen_t,
-        );
-    }
+            level,
+            name,
+            (&raw const value).cast(),
+            length,
+        )
+    };
 }
 
 /// Whether the kernel might pick this port for an outgoing connection.

@@ -4,9 +4,9 @@ use std::io;
 use std::net::SocketAddr;
 use std::os::fd::{BorrowedFd, OwnedFd};
 
+use mio::Interest;
 use rustix::io::{Errno, FdFlags};
 use rustix::net::{AddressFamily, RecvFlags, SendFlags, SocketType, sockopt};
-use tokio::io::Interest;
 
 pub(crate) const MORE: SendFlags = SendFlags::empty();
 pub(crate) const RECEIVE_CLOEXEC: RecvFlags = RecvFlags::empty();
@@ -32,6 +32,8 @@ fn prepare(socket: OwnedFd) -> Result<OwnedFd, Errno> {
 }
 
 pub(crate) fn delay_handshake_ack(_: BorrowedFd<'_>) {}
+
+pub(crate) fn set_low_water(_: BorrowedFd<'_>, _: libc::c_int) {}
 
 pub(crate) fn bind_without_port(_: BorrowedFd<'_>) {}
 

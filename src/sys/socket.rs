@@ -1,93 +1,142 @@
-//! A non-blocking socket that joins a runtime when first waited on, and can leave it again.
+//! A non-blocking socket, with what its edge-triggered events have said so far.
 
-use std::cell::OnceCell;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
-use std::task::{Context, Poll, ready};
+use std::cell::Cell;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::task::Poll;
 
+use mio::event::Event;
+use mio::{Interest, Token};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags};
-use tokio::io::Interest;
-use tokio::io::unix::{AsyncFd, AsyncFdReadyGuard};
 
-use super::os;
+use super::{Poller, Watcher, os};
 
-pub(crate) type Readiness<'a> = AsyncFdReadyGuard<'a, RawFd>;
+const READABLE: u8 = 1;
+const WRITABLE: u8 = 1 << 1;
+// The rest are never cleared.
+const READ_CLOSED: u8 = 1 << 2;
+/// Reset, or finished both ways.
+const HUNG_UP: u8 = 1 << 3;
+const URGENT: u8 = 1 << 4;
+const WATCHES_WRITES: u8 = 1 << 5;
 
 pub(crate) struct Socket<F: AsFd = OwnedFd> {
-    // Declared first, so that it is dropped while the descriptor is still open.
-    registration: OnceCell<AsyncFd<RawFd>>,
     descriptor: F,
+    token: Cell<Option<Token>>,
+    state: Cell<u8>,
+}
+
+/// What a read that did not fill its buffer says about the rest. Neither a FIN nor the bytes behind an
+/// urgent one raise a second edge.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum AfterShortRead {
+    Nothing,
+    Fin,
+    Unknown,
 }
 
 impl<F: AsFd> Socket<F> {
     pub(crate) fn new(descriptor: F) -> Self {
         Self {
-            registration: OnceCell::new(),
             descriptor,
+            token: Cell::new(None),
+            state: Cell::new(0),
         }
     }
 
-    /// Joins the current runtime. Nothing is read or written.
+    /// Has its events sent to `watcher`, if they are not yet. Nothing is read or written.
     #[inline]
-    pub(crate) fn register(&self) -> Result<&AsyncFd<RawFd>, Errno> {
-        match self.registration.get() {
-            Some(registration) => Ok(registration),
-            None => self.register_first(),
+    pub(crate) fn register(&self, watcher: Watcher<'_>) -> Result<(), Errno> {
+        match self.token.get() {
+            Some(_) => Ok(()),
+            None => self.watch(watcher, Interest::READABLE),
         }
     }
 
-    #[inline(never)]
-    fn register_first(&self) -> Result<&AsyncFd<RawFd>, Errno> {
-        let interest = Interest::READABLE | Interest::WRITABLE;
+    fn watch(&self, watcher: Watcher<'_>, interest: Interest) -> Result<(), Errno> {
         let interest = os::URGENT.map_or(interest, |urgent| interest | urgent);
-        // SAFETY: `self` keeps the descriptor open, never replaces it, and drops the registration first.
-        let registration =
-            unsafe { AsyncFd::register_with_interest(self.as_fd().as_raw_fd(), interest) };
-        let registration = registration.map_err(|error| errno(&error.into()))?;
-        Ok(self.registration.get_or_init(|| registration))
+        self.token.set(Some(watcher.watch(
+            self.as_fd(),
+            self.token.get(),
+            interest,
+        )?));
+        Ok(())
     }
 
-    /// Leaves the runtime, so that another may take the socket.
-    pub(crate) fn deregister(&mut self) {
-        self.registration.take();
+    /// Needed only if the socket stays open: closing it does the same.
+    pub(crate) fn deregister(&self, poller: &Poller) {
+        poller.forget(self.as_fd());
+        self.token.set(None);
+        self.state.set(0);
     }
 
+    /// Takes note of an event, if it is this socket's.
     #[inline]
-    pub(crate) fn poll_readable(&self, cx: &mut Context<'_>) -> Poll<Result<Readiness<'_>, Errno>> {
-        self.register()?
-            .poll_read_ready(cx)
-            .map_err(|error| errno(&error))
-    }
-
-    #[inline]
-    pub(crate) fn poll_writable(&self, cx: &mut Context<'_>) -> Poll<Result<Readiness<'_>, Errno>> {
-        self.register()?
-            .poll_write_ready(cx)
-            .map_err(|error| errno(&error))
-    }
-
-    /// Waits for the connection to fail, without reading. It uses up write readiness.
-    pub(crate) fn poll_failure(&self, cx: &mut Context<'_>) -> Poll<Errno> {
-        loop {
-            match ready!(self.poll_writable(cx)) {
-                Ok(mut readiness) if !readiness.ready().is_write_closed() => {
-                    readiness.clear_ready()
-                }
-                // With no error, both sides have sent FIN and nothing can fail any more.
-                Ok(_) => return self.take_error().map_or(Poll::Pending, Poll::Ready),
-                Err(error) => return Poll::Ready(error),
-            }
+    pub(crate) fn notice(&self, event: &Event) {
+        if self.token.get() == Some(event.token()) {
+            let when = |holds, flags| if holds { flags } else { 0 };
+            self.set(
+                when(event.is_readable(), READABLE)
+                    | when(event.is_writable(), WRITABLE)
+                    | when(event.is_priority(), URGENT)
+                    | when(event.is_read_closed(), READABLE | READ_CLOSED)
+                    | when(
+                        event.is_write_closed() || event.is_error(),
+                        READABLE | WRITABLE | HUNG_UP,
+                    ),
+            );
         }
     }
 
-    /// Whether a read may stop before the end of what has arrived: at an urgent byte, or at a FIN.
-    /// Neither raises a second readiness edge.
     #[inline]
-    pub(crate) fn may_stop_short(&self) -> bool {
-        match (os::URGENT, self.registration.get()) {
-            // Tokio counts a closed read half as priority readiness too.
-            (Some(urgent), Some(registration)) => registration.try_io(urgent, |_| Ok(())).is_ok(),
-            _ => true,
+    pub(crate) fn poll_readable(&self, watcher: Watcher<'_>) -> Poll<Result<(), Errno>> {
+        self.register(watcher)?;
+        if self.has(READABLE) {
+            Poll::Ready(Ok(()))
+        } else {
+            Poll::Pending
+        }
+    }
+
+    /// Most sockets never have to wait for room, and are spared the event that says they have it.
+    pub(crate) fn poll_writable(&self, watcher: Watcher<'_>) -> Poll<Result<(), Errno>> {
+        if !self.has(WATCHES_WRITES) {
+            self.watch(watcher, Interest::READABLE | Interest::WRITABLE)?;
+            self.set(WATCHES_WRITES);
+        }
+        if self.has(WRITABLE) {
+            Poll::Ready(Ok(()))
+        } else {
+            Poll::Pending
+        }
+    }
+
+    #[inline]
+    pub(crate) fn clear_readable(&self) {
+        self.state.set(self.state.get() & !READABLE);
+    }
+
+    pub(crate) fn clear_writable(&self) {
+        self.state.set(self.state.get() & !WRITABLE);
+    }
+
+    pub(crate) fn assume_readable(&self) {
+        self.set(READABLE);
+    }
+
+    #[inline]
+    pub(crate) fn has_hung_up(&self) -> bool {
+        self.has(HUNG_UP)
+    }
+
+    #[inline]
+    pub(crate) fn after_short_read(&self) -> AfterShortRead {
+        if os::URGENT.is_none() || self.has(URGENT | HUNG_UP) {
+            AfterShortRead::Unknown
+        } else if self.has(READ_CLOSED) {
+            AfterShortRead::Fin
+        } else {
+            AfterShortRead::Nothing
         }
     }
 
@@ -104,6 +153,16 @@ impl<F: AsFd> Socket<F> {
     pub(crate) fn take_error(&self) -> Option<Errno> {
         rustix::net::sockopt::socket_error(self).flatten().err()
     }
+
+    #[inline]
+    fn has(&self, any_of: u8) -> bool {
+        self.state.get() & any_of != 0
+    }
+
+    #[inline]
+    fn set(&self, flags: u8) {
+        self.state.set(self.state.get() | flags);
+    }
 }
 
 impl<F: AsFd> AsFd for Socket<F> {
@@ -111,8 +170,4 @@ impl<F: AsFd> AsFd for Socket<F> {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.descriptor.as_fd()
     }
-}
-
-fn errno(error: &std::io::Error) -> Errno {
-    Errno::from_io_error(error).unwrap_or(Errno::IO)
 }

@@ -301,3 +301,18 @@ fn a_stream_cut_by_a_shutdown_does_not_look_complete() {
     proxy.wait_for("stopped");
     assert_eq!(client.rest().1, Some(ErrorKind::ConnectionReset));
 }
+
+#[test]
+fn the_end_of_a_long_transfer_and_what_follows_it_arrive_while_the_socket_stays_open() {
+    both_ways("", |_, sender, receiver, _| {
+        let block = Pattern::new(13).take(MIB);
+        thread::scope(|scope| {
+            scope.spawn(|| (0..48).for_each(|_| sender.send(&block)));
+            (0..48).for_each(|_| assert!(receiver.take_bytes(MIB) == block));
+        });
+        for _ in 0..20 {
+            sender.send("small\n");
+            assert_eq!(receiver.line().unwrap(), "small");
+        }
+    });
+}

@@ -1,0 +1,66 @@
+//! Fewer, larger reads for a transfer: a stream that is fast, long and unanswered.
+//!
+//! Its socket is given a low-water mark, which an alarm lifts so that the last bytes are not stranded.
+
+use std::os::fd::AsFd;
+use std::time::{Duration, Instant};
+
+use crate::sys::{Socket, os};
+
+/// A transfer moves this much in every `WINDOW`. Paced streams, such as video, are slower and never wait.
+const WINDOW_BYTES: usize = 16 << 20;
+const WINDOW: Duration = Duration::from_millis(160);
+const LOW_WATER: i32 = 512 << 10;
+const LONGEST_WAIT: Duration = Duration::from_millis(3);
+
+#[derive(Default)]
+pub(super) struct Gather {
+    window_start: Option<Instant>,
+    bytes: usize,
+    last_window_was_fast: bool,
+    /// While the mark is set, when to lift it.
+    lift_at: Option<Instant>,
+}
+
+impl Gather {
+    pub(super) fn count(&mut self, length: usize) {
+        self.bytes = self.bytes.saturating_add(length);
+    }
+
+    /// After a small read, or a reply.
+    #[inline]
+    pub(super) fn interrupt(&mut self) {
+        self.window_start = None;
+    }
+
+    /// Call when the socket has been emptied.
+    pub(super) fn wait_for_more(&mut self, from: &Socket, now: Instant) {
+        let in_time = self.window_start.is_some_and(|start| now < start + WINDOW);
+        if !in_time || self.bytes >= WINDOW_BYTES {
+            (self.window_start, self.bytes, self.last_window_was_fast) = (Some(now), 0, in_time);
+        }
+        if self.last_window_was_fast && self.lift_at.replace(now + LONGEST_WAIT).is_none() {
+            os::set_low_water(from.as_fd(), LOW_WATER);
+        }
+    }
+
+    #[inline]
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.lift_at
+    }
+
+    pub(super) fn on_alarm(&mut self, from: &Socket, now: Instant) {
+        if self.lift_at.is_some_and(|at| now >= at) {
+            self.lift(from);
+            self.lift_at = None;
+            from.assume_readable();
+        }
+    }
+
+    /// The mark belongs to the socket, so it must be lifted before another process has that.
+    pub(super) fn lift(&self, from: &Socket) {
+        if self.lift_at.is_some() {
+            os::set_low_water(from.as_fd(), 1);
+        }
+    }
+}
