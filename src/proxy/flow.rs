@@ -67,7 +67,7 @@ pub(super) struct Path<'a> {
 enum Read {
     Drained,
     Moved(usize),
-    /// A short read: the socket is empty, and asking again would be a wasted call.
+    /// The socket is empty or nearly so, and asking again now would be a wasted call.
     MovedAll(usize),
 }
 
@@ -109,7 +109,17 @@ impl Flow {
         let mut moved = 0;
         while moved < TURN_BYTES {
             while self.is_holding() {
-                ready!(path.to.poll_writable(watcher)).map_err(Fault::Receiver)?;
+                if path
+                    .to
+                    .poll_writable(watcher)
+                    .map_err(Fault::Receiver)?
+                    .is_pending()
+                {
+                    if self.bulky {
+                        path.from.mute(watcher).map_err(Fault::Sender)?;
+                    }
+                    return Poll::Pending;
+                }
                 if !self
                     .write_held(path, &mut buffers.pipes)
                     .map_err(Fault::Receiver)?
@@ -191,11 +201,16 @@ impl Flow {
             Ok(0) => None,
             Ok(length) => {
                 self.bulky = length >= BULKY_BYTES / 4 || self.gather.deadline().is_some();
-                self.gather.count(length);
+
                 self.held = Held::Piped { pipe, length };
                 self.write_held(path, pipes).map_err(Fault::Receiver)?;
                 // Short or not, the socket may have more: a pipe fills by pieces, not by bytes.
-                return Ok(Some(Read::Moved(length)));
+                let waits = self.gather.after_read(length, path.from, Instant::now());
+                return Ok(Some(if waits {
+                    Read::MovedAll(length)
+                } else {
+                    Read::Moved(length)
+                }));
             }
             Err(error) => Some(error),
         };
@@ -203,7 +218,6 @@ impl Flow {
         match error {
             // The pipe was empty, so it is the socket that has nothing.
             Some(Errno::AGAIN) if path.from.after_short_read() == AfterShortRead::Nothing => {
-                self.gather.wait_for_more(path.from, Instant::now());
                 Ok(Some(Read::Drained))
             }
             // At an urgent byte, splice reports the end or no data. Only a plain read gets past it.

@@ -5,7 +5,7 @@
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
-use crate::sys::{Socket, os};
+use crate::sys::{AfterShortRead, Socket, net, os};
 
 /// A transfer moves this much in every `WINDOW`. Paced streams, such as video, are slower and never wait.
 const WINDOW_BYTES: usize = 16 << 20;
@@ -23,25 +23,26 @@ pub(super) struct Gather {
 }
 
 impl Gather {
-    pub(super) fn count(&mut self, length: usize) {
-        self.bytes = self.bytes.saturating_add(length);
-    }
-
     /// After a small read, or a reply.
     #[inline]
     pub(super) fn interrupt(&mut self) {
         self.window_start = None;
     }
 
-    /// Call when the socket has been emptied.
-    pub(super) fn wait_for_more(&mut self, from: &Socket, now: Instant) {
+    /// Returns whether the next read should wait, for an event or the alarm.
+    pub(super) fn after_read(&mut self, length: usize, from: &Socket, now: Instant) -> bool {
+        self.bytes += length;
         let in_time = self.window_start.is_some_and(|start| now < start + WINDOW);
         if !in_time || self.bytes >= WINDOW_BYTES {
             (self.window_start, self.bytes, self.last_window_was_fast) = (Some(now), 0, in_time);
         }
-        if self.last_window_was_fast && self.lift_at.replace(now + LONGEST_WAIT).is_none() {
+        let waits = self.last_window_was_fast
+            && from.after_short_read() == AfterShortRead::Nothing
+            && net::unread(from.as_fd()) < LOW_WATER as u64;
+        if waits && self.lift_at.replace(now + LONGEST_WAIT).is_none() {
             os::set_low_water(from.as_fd(), LOW_WATER);
         }
+        waits
     }
 
     #[inline]

@@ -132,7 +132,11 @@ pub(crate) fn push(socket: BorrowedFd<'_>) {
 }
 
 pub(crate) fn has_unread(socket: BorrowedFd<'_>) -> bool {
-    rustix::io::ioctl_fionread(socket).is_ok_and(|bytes| bytes > 0)
+    unread(socket) > 0
+}
+
+pub(crate) fn unread(socket: BorrowedFd<'_>) -> u64 {
+    rustix::io::ioctl_fionread(socket).unwrap_or(0)
 }
 
 fn family(address: SocketAddr) -> AddressFamily {

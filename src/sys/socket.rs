@@ -13,6 +13,7 @@ use super::{Poller, Watcher, os};
 
 const READABLE: u8 = 1;
 const WRITABLE: u8 = 1 << 1;
+const MUTED: u8 = 1 << 6;
 // The rest are never cleared.
 const READ_CLOSED: u8 = 1 << 2;
 /// Reset, or finished both ways.
@@ -90,12 +91,25 @@ impl<F: AsFd> Socket<F> {
 
     #[inline]
     pub(crate) fn poll_readable(&self, watcher: Watcher<'_>) -> Poll<Result<(), Errno>> {
-        self.register(watcher)?;
         if self.has(READABLE) {
-            Poll::Ready(Ok(()))
-        } else {
-            Poll::Pending
+            return Poll::Ready(Ok(()));
         }
+        if self.has(MUTED) {
+            // This reports whatever has arrived meanwhile.
+            self.watch(watcher, Interest::READABLE | Interest::WRITABLE)?;
+            self.state.set(self.state.get() & !MUTED);
+        }
+        self.register(watcher)?;
+        Poll::Pending
+    }
+
+    /// Stops each arriving packet from raising an event, until the socket is next found empty.
+    pub(crate) fn mute(&self, watcher: Watcher<'_>) -> Result<(), Errno> {
+        if !self.has(MUTED) {
+            self.watch(watcher, Interest::WRITABLE)?;
+            self.set(MUTED | WATCHES_WRITES);
+        }
+        Ok(())
     }
 
     /// Most sockets never have to wait for room, and are spared the event that says they have it.
