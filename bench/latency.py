@@ -10,8 +10,8 @@ from statistics import median
 from harness import ANY_CPU, LOAD_CPU, Bench, Process, load, number, tool
 from proxies import CONTENDERS, ringway, ringway_file, start
 
-RATE = 1000
-SECONDS = 2
+RATE = 250
+SECONDS = 3
 # The bulk stream's ends give way at once, so that what is measured is the proxy and not the load's CPU.
 YIELDING = ("chrt", "--idle", "0")
 
@@ -27,7 +27,9 @@ def against_peers(beside_bulk: bool, rounds: int) -> dict[str, Percentiles]:
     results = defaultdict(list)
     with Bench() as bench:
         echo = bench.echo_server()
-        proxies = {name: start(bench, command, echo, bench.bulk_server(*YIELDING)) for name, command in CONTENDERS.items()}
+        proxies = {
+            name: start(bench, command, echo, bench.bulk_server(*YIELDING)) for name, command in CONTENDERS.items()
+        }
         for _ in range(rounds):
             for name, proxy in proxies.items():
                 stream = [*YIELDING, "iperf3", "-c", "127.0.0.1", "-p", proxy.ports[1], "-t", SECONDS + 1]
@@ -93,7 +95,9 @@ def during_upgrades(connections: int, per_second: int, rounds: int) -> dict[str,
         for _ in range(rounds):
             results["longest_before"].append(longest_after(2))
             began = time.monotonic()
-            new = bench.start(ANY_CPU, [tool("RINGWAY"), "run", "--takeover", "--config", f"{proxy.ports[0]}.toml"], talks=True)
+            new = bench.start(
+                ANY_CPU, [tool("RINGWAY"), "run", "--takeover", "--config", f"{proxy.ports[0]}.toml"], talks=True
+            )
             if number(r"connections=(\d+)", logged(new, "took over")) != connections or old.wait() != 0:
                 raise RuntimeError("the upgrade lost connections")
             results["whole"].append((time.monotonic() - began) * 1e3)

@@ -4,8 +4,9 @@ import argparse
 import re
 import resource
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from statistics import median
 from urllib.request import ProxyHandler, build_opener
@@ -14,7 +15,7 @@ import chart
 import latency
 import races
 from harness import ANY_CPU, LOAD_CPU, Bench, load, output, tool
-from proxies import CONTENDERS, ringway, start
+from proxies import CONTENDERS, Command, ringway, start
 from races import Costs
 
 EVERY_FEATURE = """affinity = { mode = "keep", load_factor = 1.25 }
@@ -24,8 +25,8 @@ timeouts.idle = "1h"
 
 
 def table(head: Iterable[object], rows: Iterable[Iterable[object]]) -> None:
-    names = list(head)
-    for row in [names, ["---"] * len(names), *rows]:
+    names: Sequence[object] = list(head)
+    for row in chain([names, ["---"] * len(names)], rows):
         print("|", " | ".join(map(str, row)), "|", flush=True)
     print()
 
@@ -45,7 +46,9 @@ def cost(options: argparse.Namespace) -> None:
         "Small messages, µs of CPU a round trip": races.race(races.requests, options.rounds),
         "New connections, µs of CPU each": races.race(races.connections, options.rounds),
         "Bulk, µs of CPU a MiB": races.race(races.mebibytes, options.rounds),
-        "Idle connections, bytes each": {name: [races.idle_cost(each, 2000)["bytes"]] for name, each in CONTENDERS.items()},
+        "Idle connections, bytes each": {
+            name: [races.idle_cost(each, 2000)["bytes"]] for name, each in CONTENDERS.items()
+        },
     }
     rows = []
     for title, costs in panels.items():
@@ -62,7 +65,7 @@ def features(options: argparse.Namespace) -> None:
     for title, work in {"Small messages": races.requests, "New connections": races.connections}.items():
         with Bench() as bench:
             admin, done = bench.port(), threading.Event()
-            variants = {
+            variants: dict[str, Command] = {
                 "plain": ringway,
                 "The same again": ringway,
                 "Scraped every second": partial(ringway, server=f'workers = 1\nadmin = "127.0.0.1:{admin}"'),
@@ -110,10 +113,16 @@ def workers(_: argparse.Namespace) -> None:
             command = partial(ringway, server=f'workers = {count}\nadmin = "127.0.0.1:{admin}"')
             proxy = start(bench, command, bench.web_server(), cpus=ANY_CPU)
             # Short connections come and go meanwhile, as they would in service.
-            churn = bench.start(LOAD_CPU, ["wrk", "-t1", "-c8", "-d2s", "-H", "Connection: close", f"http://127.0.0.1:{proxy.ports[0]}/"])
+            churn = bench.start(
+                LOAD_CPU,
+                ["wrk", "-t1", "-c8", "-d2s", "-H", "Connection: close", f"http://127.0.0.1:{proxy.ports[0]}/"],
+            )
             with races.idle_connections(proxy.ports[0], 1000):
                 churn.wait()
-                loads = [int(each) for each in re.findall(r"^ringway_worker_\S+ (\d+)", fetch(admin, "/metrics"), re.MULTILINE)]
+                loads = [
+                    int(each)
+                    for each in re.findall(r"^ringway_worker_\S+ (\d+)", fetch(admin, "/metrics"), re.MULTILINE)
+                ]
         rows.append([count, min(loads), max(loads)])
     table(["Workers sharing 1,000 connections", "Fewest", "Most"], rows)
 
@@ -128,26 +137,41 @@ def reloads(options: argparse.Namespace) -> None:
     rows = []
     for count in (10, 1000):
         each = latency.during_reloads(count, options.rounds)
-        rows.append([f"{count:,}", *(f"{value:.0f}" for value in (each["steady"]["p99"], each["reloading"]["p99"], each["save"]["ms"]))])
+        rows.append(
+            [
+                f"{count:,}",
+                *(f"{value:.0f}" for value in (each["steady"]["p99"], each["reloading"]["p99"], each["save"]["ms"])),
+            ]
+        )
     table(["Backends", "p99 at rest, µs", "p99 during reloads, µs", "From save to log line, ms"], rows)
 
 
 def upgrade(options: argparse.Namespace) -> None:
-    results = latency.during_upgrades(5000, 10, options.rounds)
-    titles = {"whole": "From the new process's start to the old one's exit", "longest": "Longest round trip in an upgrade"}
+    results = latency.during_upgrades(5000, 4, options.rounds)
+    titles = {
+        "whole": "From the new process's start to the old one's exit",
+        "longest": "Longest round trip in an upgrade",
+    }
     titles["longest_before"] = "Longest round trip with no upgrade"
     rows = ([title, f"{median(results[key]):.0f}", f"{max(results[key]):.0f}"] for key, title in titles.items())
     table(["5,000 busy connections, ms", "Median", "Worst"], rows)
 
 
 def versions(_: argparse.Namespace) -> None:
-    commands = [f"{tool('RINGWAY')} --version", "haproxy -v", "nginx -v 2>&1", f"{tool('ENVOY')} --version", "uname -sr"]
+    commands = [
+        f"{tool('RINGWAY')} --version",
+        "haproxy -v",
+        "nginx -v 2>&1",
+        f"{tool('ENVOY')} --version",
+        "uname -sr",
+    ]
     commands += ["grep -m1 'model name' /proc/cpuinfo", "rustc --version"]
     table(["Versions"], ([output(ANY_CPU, "sh", "-c", command).strip().splitlines()[0]] for command in commands))
 
 
 SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
-    section.__name__: section for section in (versions, cost, features, delay, idle, workers, placement, reloads, upgrade)
+    section.__name__: section
+    for section in (versions, cost, features, delay, idle, workers, placement, reloads, upgrade)
 }
 
 

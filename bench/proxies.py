@@ -28,7 +28,10 @@ def ringway(bench: Bench, routes: Routes, server: str = "workers = 1", rest: str
 def haproxy(bench: Bench, routes: Routes, options: str = "") -> list[str]:
     lines = ["global", "nbthread 1", "maxconn 9100", "maxpipes 64", "tune.pipesize 1048576", "defaults", "mode tcp"]
     lines += ["timeout connect 5s", "timeout client 10m", "timeout server 10m", "balance source"]
-    lines += ["hash-type consistent", *(f"option {name}" for name in f"tcp-smart-accept tcp-smart-connect {options}".split())]
+    lines += [
+        "hash-type consistent",
+        *(f"option {name}" for name in f"tcp-smart-accept tcp-smart-connect {options}".split()),
+    ]
     for front, back in routes.items():
         lines += [f"listen s{front}", f"bind 127.0.0.1:{front}", f"server one 127.0.0.1:{back}"]
     return ["haproxy", "-db", "-f", bench.file(f"{min(routes)}.cfg", "\n".join(lines) + "\n")]

@@ -51,7 +51,9 @@ def race_started(proxies: dict[str, Proxy], work: Callable[[int], float], rounds
 def race(work: Callable[[int], float], rounds: int) -> Costs:
     with Bench() as bench:
         server = bench.bulk_server if work is mebibytes else bench.web_server
-        return race_started({name: start(bench, command, server()) for name, command in CONTENDERS.items()}, work, rounds)
+        return race_started(
+            {name: start(bench, command, server()) for name, command in CONTENDERS.items()}, work, rounds
+        )
 
 
 @contextmanager

@@ -24,6 +24,8 @@ pub(crate) use connection::Connection;
 pub(crate) use crew::{Crew, Pause};
 pub(crate) use review::ClientLoad;
 
+pub(crate) type Batch = Vec<Box<Connection>>;
+
 /// A listening socket, and the route of the connections it accepts.
 #[derive(Clone)]
 pub(crate) struct Listener {

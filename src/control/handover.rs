@@ -25,6 +25,9 @@ pub(super) use take::{Inheritance, ask};
 const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
 const ADMIN_WAIT: Duration = Duration::from_millis(200);
 
+/// Closing thousands of sockets takes CPU that the new process first needs for catching up.
+const EXIT_DELAY: Duration = Duration::from_millis(150);
+
 /// A process that asks to take over.
 pub(super) struct Request {
     wire: Wire,
@@ -104,6 +107,8 @@ impl Controller {
                     let _ = sd_notify::notify(&[NotifyState::MainPid(pid)]);
                 }
                 tracing::info!(to_pid = pid, connections, "handed over; exiting");
+                // Blocking, so that this process accepts and probes no more.
+                std::thread::sleep(EXIT_DELAY);
                 true
             }
             Err(error) => {

@@ -37,7 +37,7 @@ impl Worker {
                     self.listeners[index].socket.deregister(&self.poller);
                     // Closing would reset the connections that the kernel has already accepted.
                     let _ = (0..LARGEST_BACKLOG).try_for_each(|_| self.accept(index));
-                    self.listeners.remove(index);
+                    net::stop_listening(self.listeners.remove(index).socket.as_fd());
                 }
             }
         }

@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 
 use super::review::Survey;
 use super::worker::{Slot, Worker};
-use super::{Connection, Listener};
+use super::{Batch, Connection, Listener};
 use crate::routing::{Backend, CloseReason, Snapshot};
 
 pub(super) enum Command {
@@ -31,9 +31,8 @@ pub(super) enum Command {
         lend: mpsc::Sender<Slab<Slot>>,
         returned: mpsc::Receiver<Slab<Slot>>,
     },
-    #[expect(clippy::vec_box, reason = "each box moves into a slot as it is")]
     Inherit {
-        connections: Vec<Box<Connection>>,
+        batches: mpsc::Receiver<Batch>,
         ready: mpsc::Sender<Result<(), Errno>>,
         start: mpsc::Receiver<()>,
     },
@@ -81,21 +80,20 @@ impl Worker {
                 self.connections = returned.recv().unwrap_or_default();
             }
             Command::Inherit {
-                connections,
+                batches,
                 ready,
                 start,
             } => {
-                let ids: Vec<_> = connections
-                    .into_iter()
-                    .map(|connection| self.insert(connection))
-                    .collect();
-                let register = |&id: &usize| {
+                let mut ids = Vec::new();
+                let registered = batches.iter().flatten().try_for_each(|connection| {
+                    let id = self.insert(connection);
+                    ids.push(id);
                     self.connections[id]
                         .connection
                         .sockets()
                         .try_for_each(|socket| socket.register(self.poller.watcher(id)))
-                };
-                let _ = ready.send(ids.iter().try_for_each(register));
+                });
+                let _ = ready.send(registered);
                 match start.recv() {
                     Ok(()) => ids.into_iter().for_each(|id| self.begin(id)),
                     Err(_) => self.connections.clear(),

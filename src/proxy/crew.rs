@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 use super::command::Command;
 use super::review::{self, Survey};
 use super::worker::{self, Slot, Worker};
-use super::{Connection, HealthReports, Listener, pipes};
+use super::{Batch, Connection, HealthReports, Listener, pipes};
 use crate::config::Mode;
 use crate::routing::{Backend, CloseReason, Route, Snapshot};
 
@@ -178,45 +178,29 @@ impl Crew {
         )
     }
 
-    /// Readies the workers to serve another process's connections, and starts them if `commit` succeeds.
-    /// Until then no socket is read or written. Blocks.
-    pub(crate) fn inherit(
-        &self,
-        snapshot: &Snapshot,
-        connections: impl Iterator<Item = Box<Connection>>,
-        commit: impl FnOnce() -> io::Result<()>,
-    ) -> io::Result<()> {
-        let mut shares: Vec<Vec<_>> = self.workers.iter().map(|_| Vec::new()).collect();
-        for connection in connections {
-            let chosen = self
-                .home_of(&connection, snapshot.route_of(connection.service()))
-                .unwrap_or_else(|| self.least_loaded(0));
-            self.count_in(chosen);
-            shares[chosen].push(connection);
-        }
+    /// Stops every worker, to be given another process's connections.
+    pub(crate) fn inherit<'a>(&'a self, snapshot: &'a Snapshot) -> Heirs<'a> {
         let (ready, readiness) = mpsc::channel();
-        let mut starters = Vec::new();
-        for (index, connections) in shares.into_iter().enumerate() {
-            let (starter, start) = mpsc::channel();
+        let enlist = |index| {
+            let ((giver, batches), (starter, start)) = (mpsc::channel(), mpsc::channel());
             self.send(
                 index,
                 Command::Inherit {
-                    connections,
+                    batches,
                     ready: ready.clone(),
                     start,
                 },
             );
-            starters.push(starter);
+            (giver, starter)
+        };
+        let (givers, starters) = (0..self.len()).map(enlist).unzip();
+        Heirs {
+            crew: self,
+            snapshot,
+            givers,
+            readiness,
+            starters,
         }
-        readiness
-            .iter()
-            .take(self.len())
-            .collect::<Result<(), Errno>>()?;
-        commit()?;
-        for starter in starters {
-            let _ = starter.send(());
-        }
-        Ok(())
     }
 
     pub(super) fn send(&self, worker: usize, command: Command) {
@@ -290,5 +274,45 @@ impl Drop for Pause {
                 .for_each(|(_, slot)| slot.connection.shared = true);
             let _ = give_back.send(slots);
         }
+    }
+}
+
+/// Workers that are registering inherited connections. None reads or writes a socket before `start`.
+pub(crate) struct Heirs<'a> {
+    crew: &'a Crew,
+    snapshot: &'a Snapshot,
+    givers: Vec<mpsc::Sender<Batch>>,
+    readiness: mpsc::Receiver<Result<(), Errno>>,
+    starters: Vec<mpsc::Sender<()>>,
+}
+
+impl Heirs<'_> {
+    pub(crate) fn give(&self, batch: Batch) {
+        let mut shares: Vec<Batch> = self.givers.iter().map(|_| Vec::new()).collect();
+        for connection in batch {
+            let home = self
+                .crew
+                .home_of(&connection, self.snapshot.route_of(connection.service()));
+            let chosen = home.unwrap_or_else(|| self.crew.least_loaded(0));
+            self.crew.count_in(chosen);
+            shares[chosen].push(connection);
+        }
+        for (giver, share) in self.givers.iter().zip(shares) {
+            let _ = giver.send(share);
+        }
+    }
+
+    /// Once every worker is ready, calls `commit`, and starts them if that succeeds. Blocks.
+    pub(crate) fn start(self, commit: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        drop(self.givers);
+        self.readiness
+            .iter()
+            .take(self.starters.len())
+            .collect::<Result<(), Errno>>()?;
+        commit()?;
+        for starter in self.starters {
+            let _ = starter.send(());
+        }
+        Ok(())
     }
 }

@@ -2,7 +2,7 @@
 
 use std::os::fd::AsFd;
 use std::task::{Poll, ready};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 use rustix::net::SendFlags;
@@ -12,16 +12,43 @@ use super::pipes::{PIPE_BYTES, Pipe, Pool};
 use crate::routing::Counter;
 use crate::sys::{AfterShortRead, Socket, Watcher, net, os};
 
-pub(super) const SCRATCH_BYTES: usize = 64 << 10;
+const SCRATCH_BYTES: usize = 64 << 10;
 /// Below this, copying a chunk is cheaper than splicing it.
 const BULKY_BYTES: usize = 32 << 10;
-/// A stream lets the others run after moving this much.
-const TURN_BYTES: usize = 256 << 10;
+/// A stream lets the others run after a pipe's worth or, while the worker also has small messages to
+/// pass on, after this much.
+const SHORT_TURN_BYTES: usize = 64 << 10;
+const SHORT_TURNS_FOR: Duration = Duration::from_millis(100);
 
 /// What all of a worker's streams share.
 pub(super) struct Buffers {
     pub scratch: Box<[u8]>,
     pub pipes: Pool,
+    saw_small_read: bool,
+    short_turns_until: Option<Instant>,
+}
+
+impl Buffers {
+    pub(super) fn new(pipes: Pool) -> Self {
+        Self {
+            scratch: vec![0; SCRATCH_BYTES].into(),
+            pipes,
+            saw_small_read: false,
+            short_turns_until: None,
+        }
+    }
+
+    pub(super) fn end_round(&mut self, now: Instant) {
+        self.short_turns_until = match std::mem::take(&mut self.saw_small_read) {
+            true => Some(now + SHORT_TURNS_FOR),
+            false => self.short_turns_until.filter(|&until| now < until),
+        };
+    }
+
+    fn turn_bytes(&self) -> usize {
+        self.short_turns_until
+            .map_or(PIPE_BYTES, |_| SHORT_TURN_BYTES)
+    }
 }
 
 #[derive(Default)]
@@ -107,7 +134,7 @@ impl Flow {
         buffers: &mut Buffers,
     ) -> Poll<Result<(), Fault>> {
         let mut moved = 0;
-        while moved < TURN_BYTES {
+        while moved < buffers.turn_bytes() {
             while self.is_holding() {
                 if path
                     .to
@@ -131,8 +158,9 @@ impl Flow {
                 return Poll::Pending;
             }
             ready!(path.from.poll_readable(watcher)).map_err(Fault::Sender)?;
-            let spliced = if self.bulky {
-                self.splice(path, &mut buffers.pipes)?
+            let was_bulky = self.bulky;
+            let spliced = if was_bulky {
+                self.splice(path, buffers.turn_bytes(), &mut buffers.pipes)?
             } else {
                 None
             };
@@ -145,6 +173,8 @@ impl Flow {
             }
             if let Read::Moved(length) | Read::MovedAll(length) = read {
                 moved += length;
+                // The odd short read of a bulk stream is not a message.
+                buffers.saw_small_read |= !was_bulky && !self.bulky;
             }
         }
         Poll::Ready(Ok(()))
@@ -193,11 +223,16 @@ impl Flow {
     }
 
     /// `None` leaves this read to `copy`.
-    fn splice(&mut self, path: Path<'_>, pipes: &mut Pool) -> Result<Option<Read>, Fault> {
+    fn splice(
+        &mut self,
+        path: Path<'_>,
+        most: usize,
+        pipes: &mut Pool,
+    ) -> Result<Option<Read>, Fault> {
         let Some(pipe) = pipes.take() else {
             return Ok(None);
         };
-        let error = match os::splice(path.from.as_fd(), pipe.write.as_fd(), PIPE_BYTES) {
+        let error = match os::splice(path.from.as_fd(), pipe.write.as_fd(), most) {
             Ok(0) => None,
             Ok(length) => {
                 self.bulky = length >= BULKY_BYTES / 4 || self.gather.deadline().is_some();

@@ -10,8 +10,8 @@ use crate::sys::{AfterShortRead, Socket, net, os};
 /// A transfer moves this much in every `WINDOW`. Paced streams, such as video, are slower and never wait.
 const WINDOW_BYTES: usize = 16 << 20;
 const WINDOW: Duration = Duration::from_millis(160);
-const LOW_WATER: i32 = 512 << 10;
-const LONGEST_WAIT: Duration = Duration::from_millis(3);
+const LOW_WATER: i32 = 960 << 10;
+const LONGEST_WAIT: Duration = Duration::from_millis(5);
 
 #[derive(Default)]
 pub(super) struct Gather {

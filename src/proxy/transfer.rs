@@ -232,7 +232,7 @@ impl Unpacker<'_> {
             ticket,
             opened,
             stage,
-            shared: false,
+            shared: true,
         }))
     }
 

@@ -21,7 +21,7 @@ use super::alarms::Alarms;
 use super::command::Command;
 use super::connection::{Connection, Step};
 use super::crew::Crew;
-use super::flow::{Buffers, SCRATCH_BYTES};
+use super::flow::Buffers;
 use super::pipes::Pool;
 use crate::routing::{CloseReason, Snapshot};
 use crate::sys::{KEYS, Poller};
@@ -108,10 +108,7 @@ impl Worker {
     ) -> io::Result<Rc<RefCell<Self>>> {
         let poller = Poller::new()?;
         crew.install_doorbell(index, poller.doorbell(INBOX)?);
-        let buffers = Buffers {
-            scratch: vec![0; SCRATCH_BYTES].into(),
-            pipes: Pool::new(Arc::clone(&crew)),
-        };
+        let buffers = Buffers::new(Pool::new(Arc::clone(&crew)));
         Ok(Rc::new_cyclic(|this| {
             RefCell::new(Self {
                 this: this.clone(),
@@ -153,6 +150,7 @@ impl Worker {
         while self.poller.fetch(wait) || !self.ready.is_empty() {
             self.give_round();
             let now = Instant::now();
+            self.tools.buffers.end_round(now);
             self.ring_some(now);
             if Rc::strong_count(&self.errands) > 1 {
                 return;

@@ -37,6 +37,11 @@ pub(crate) fn listen(address: SocketAddr, replaced: &[BorrowedFd<'_>]) -> io::Re
     Ok(socket)
 }
 
+/// Frees the port at once, even if another process holds the socket too.
+pub(crate) fn stop_listening(listener: BorrowedFd<'_>) {
+    let _ = rustix::net::shutdown(listener, Shutdown::Read);
+}
+
 /// Whether a connection is queued. Far cheaper than an `accept` that fails, which builds a socket first.
 pub(crate) fn has_waiting(listener: BorrowedFd<'_>) -> bool {
     let mut wanted = [PollFd::new(&listener, PollFlags::IN)];

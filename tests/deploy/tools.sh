@@ -11,9 +11,7 @@ trap 'rm -rf "$scratch"' EXIT
 
 # Installs the Debian package $2 unless the program $1 is there.
 need() {
-    command -v "$1" > /dev/null && return
-    apt-get update -qq
-    DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "$2" > /dev/null
+    command -v "$1" > /dev/null || .ci/need "$2"
 }
 
 # Builds the Debian package at $1.

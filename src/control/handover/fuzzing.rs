@@ -71,15 +71,17 @@ fn take(stream: UnixStream) -> Result<()> {
     let (mut taker, inherited) = receive_offer(wire, Path::new("f"), 0)?;
     let (registry, answers) = (inherited.registry, inherited.answers);
     let mut build = registry.build(&CONFIG, &answers, &Snapshot::default(), Instant::now())?;
-    let outcome = taker.receive_connections(&mut build);
-    if let Ok((connections, _)) = &outcome {
+    let mut connections = Vec::new();
+    let outcome = taker.receive_connections(&mut build, |batch| connections.extend(batch));
+    if outcome.is_ok() {
         let open = (build.registry.services.iter()).map(|entry| entry.service.stats.open.get());
         assert_eq!(open.sum::<u64>(), connections.len() as u64);
         registry.prepare_for(&build.snapshot, Instant::now());
-        go_on(&build, connections);
+        go_on(&build, &connections);
     }
 
     // Taken or refused, the connections leave no count behind.
+    drop(connections);
     let outcome = outcome.map(drop);
     for entry in &build.registry.services {
         assert_eq!(entry.service.stats.open.get(), 0);

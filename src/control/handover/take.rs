@@ -15,7 +15,7 @@ use crate::control::board::Board;
 use crate::control::dns::Answers;
 use crate::control::listeners::{Bound, Control, Sockets};
 use crate::control::registry::{Build, Entry, Registry};
-use crate::proxy::Connection;
+use crate::proxy::Batch;
 use crate::proxy::transfer::Unpacker;
 use crate::routing::{Counters, IdleClient, Service};
 use crate::sys::descriptors;
@@ -183,20 +183,23 @@ impl Taker {
         board: &Board,
     ) -> Result<Taken> {
         let began = Instant::now();
-        let (connections, state) = self.receive_connections(build)?;
+        let (snapshot, mut count) = (Arc::clone(&build.snapshot), 0);
+        let heirs = board.crew.inherit(&snapshot);
+        let state = self.receive_connections(build, |batch| {
+            count += batch.len();
+            heirs.give(batch);
+        })?;
         // Workers judge inherited connections by health and slow start as soon as they have them.
         former.prepare_for(&build.snapshot, Instant::now());
         board.totals.import(&state.counters);
         board.state().events = state.events.into();
-        let count = connections.len();
+
         let confirm = || {
             self.wire
                 .send(&Message::Confirm {})
                 .map_err(io::Error::other)
         };
-        board
-            .crew
-            .inherit(&build.snapshot, connections.into_iter(), confirm)?;
+        heirs.start(confirm)?;
         Ok(Taken {
             pid: self.pid,
             connections: count,
@@ -204,14 +207,11 @@ impl Taker {
         })
     }
 
-    #[expect(
-        clippy::vec_box,
-        reason = "each box moves into a worker's slot as it is"
-    )]
     pub(super) fn receive_connections(
         &mut self,
         build: &mut Build,
-    ) -> Result<(Vec<Box<Connection>>, State)> {
+        mut give: impl FnMut(Batch),
+    ) -> Result<State> {
         let Build { registry, snapshot } = build;
         let mut entries: HashMap<_, _> = registry
             .services
@@ -228,7 +228,7 @@ impl Taker {
             services.push((entry, route));
         }
         self.wire.send(&Message::Ready {})?;
-        let mut connections = Vec::new();
+
         loop {
             let Frame {
                 message,
@@ -243,6 +243,7 @@ impl Taker {
                         descriptors: descriptors.into_iter(),
                         bytes: &bytes,
                     };
+                    let mut connections = Vec::with_capacity(records.len());
                     for record in records {
                         let (entry, route) =
                             services.get_mut(record.service).context(UNKNOWN_SERVICE)?;
@@ -254,6 +255,7 @@ impl Taker {
                         )?);
                     }
                     unpacker.finish()?;
+                    give(connections);
                 }
                 Message::Kept { service, clients } => keep(
                     services.get_mut(service).context(UNKNOWN_SERVICE)?.0,
@@ -268,7 +270,7 @@ impl Taker {
                             backend.restore_health(record.health, now);
                         }
                     }
-                    return Ok((connections, state));
+                    return Ok(state);
                 }
                 _ => bail!(OUT_OF_TURN),
             }
