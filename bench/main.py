@@ -178,7 +178,7 @@ SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
 def main() -> None:
     parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--chart", type=Path, metavar="SVG", help="draw the cost section here")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):

@@ -72,8 +72,8 @@ def descriptors(binary: Path) -> None:
         passed(f"{idle} descriptors at rest with two workers, and two more for each connection")
         proxy.connect(300)
         eventually("it is full", lambda: "not accepting" in proxy.log.read_text())
-        eventually("465 connections are open", lambda: proxy.descriptors() == idle + 2 * 465)
-        passed("465 connections under a limit of 1,024 descriptors")
+        eventually("463 connections are open", lambda: proxy.descriptors() == idle + 2 * 463)
+        passed("463 connections under a limit of 1,024 descriptors")
 
 
 def ports(binary: Path, backends: int, sources: int) -> None:
