@@ -62,13 +62,7 @@ fn a_client_accepted_with_the_last_descriptor_waits_for_another() {
         "{NO_PROBES}fall = 1\n[service.timeouts]\nconnect = \"20s\"\n[service.proxy_protocol]\naccept_from = [\"127.0.0.1\"]"
     );
     let proxy = Proxy::start(&Proxy::service(&entries(&all), &rest));
-    let sockets = || {
-        proxy
-            .descriptors()
-            .iter()
-            .filter(|target| target.starts_with("socket"))
-            .count()
-    };
+    let sockets = || proxy.holds("socket");
     let (before, client) = (sockets(), proxy.connect());
     eventually("it is accepted", || sockets() > before);
     let plenty = proxy.limit_descriptors(3);

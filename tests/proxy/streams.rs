@@ -243,24 +243,18 @@ fn the_idle_time_out_closes_both_sides() {
 #[test]
 fn after_bulk_an_idle_connection_holds_two_descriptors_and_no_pipe() {
     let (proxy, backend) = manual("");
-    let count = |kind: &str| {
-        proxy
-            .descriptors()
-            .iter()
-            .filter(|target| target.starts_with(kind))
-            .count()
-    };
-    let (sockets, pipes) = (count("socket"), count("pipe"));
+    
+    let (sockets, pipes) = (proxy.holds("socket"), proxy.holds("pipe"));
     let (client, server) = pair(&proxy, &backend);
     let total = fill_up(&client, 10);
     assert_eq!(
-        count("pipe") > pipes,
+        proxy.holds("pipe") > pipes,
         !cfg!(feature = "portable"),
         "bulk is spliced"
     );
     Pattern::new(10).check(&server.take_bytes(total));
-    eventually("the pipes are closed", || count("pipe") == pipes);
-    assert_eq!(count("socket"), sockets + 2);
+    eventually("the pipes are closed", || proxy.holds("pipe") == pipes);
+    assert_eq!(proxy.holds("socket"), sockets + 2);
 }
 
 #[test]

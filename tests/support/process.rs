@@ -128,6 +128,11 @@ impl Process {
             .collect()
     }
 
+    /// How many descriptors are of this kind, such as `socket` or `pipe`.
+    pub fn holds(&self, kind: &str) -> usize {
+        self.descriptors().iter().filter(|target| target.starts_with(kind)).count()
+    }
+
     /// Changes the soft limit, and returns the one before.
     pub fn limit_descriptors(&self, most: u64) -> u64 {
         let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;

@@ -61,13 +61,7 @@ impl Scene {
             finisher.finish();
             assert_eq!(other.rest(), (vec![], None));
         }
-        let sockets = || {
-            proxy
-                .descriptors()
-                .iter()
-                .filter(|target| target.starts_with("socket"))
-                .count()
-        };
+        let sockets = || proxy.holds("socket");
         let before = sockets();
         let (in_header, connecting) = (
             connect_from(client(0), proxy.port.address()).unwrap(),
