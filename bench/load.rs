@@ -20,38 +20,20 @@ enum Job {
     /// Echo on a loopback port until killed
     Echo { port: u16 },
     /// Round trips on one connection at a fixed rate
-    Latency {
-        port: u16,
-        per_second: u32,
-        seconds: u32,
-    },
+    Latency { port: u16, per_second: u32, seconds: u32 },
     /// Round trips on many connections, with the longest reported for each line of standard input
-    Busy {
-        port: u16,
-        connections: u32,
-        per_second: u32,
-    },
+    Busy { port: u16, connections: u32, per_second: u32 },
     /// Lookup and build times with default settings
     Placement { backends: usize },
 }
 
 fn main() -> Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     // `cargo bench` passes a flag that means nothing here.
     match Job::parse_from(std::env::args().filter(|argument| argument != "--bench")) {
         Job::Echo { port } => runtime.block_on(echo(port)),
-        Job::Latency {
-            port,
-            per_second,
-            seconds,
-        } => print(&latency(port, per_second, seconds)?),
-        Job::Busy {
-            port,
-            connections,
-            per_second,
-        } => runtime.block_on(busy(port, connections, per_second)),
+        Job::Latency { port, per_second, seconds } => print(&latency(port, per_second, seconds)?),
+        Job::Busy { port, connections, per_second } => runtime.block_on(busy(port, connections, per_second)),
         Job::Placement { backends } => print(&placement(backends)?),
     }
 }
@@ -89,12 +71,10 @@ fn latency(port: u16, per_second: u32, seconds: u32) -> Result<Value> {
     for nth in 1..=per_second * seconds {
         let due = start + Duration::from_secs(nth.into()) / per_second;
         // A request held up by the one before counts from when it was due. Oversleeping does not count.
-        let began = due
-            .checked_duration_since(Instant::now())
-            .map_or(due, |wait| {
-                std::thread::sleep(wait);
-                Instant::now()
-            });
+        let began = due.checked_duration_since(Instant::now()).map_or(due, |wait| {
+            std::thread::sleep(wait);
+            Instant::now()
+        });
         stream.write_all(&message)?;
         stream.read_exact(&mut message)?;
         nanos.record(began.elapsed().as_nanos() as u64)?;
@@ -110,10 +90,7 @@ async fn busy(port: u16, connections: u32, per_second: u32) -> Result<()> {
     for _ in 0..connections {
         streams.push(tokio::net::TcpStream::connect(local(port)).await?);
     }
-    let (mut tasks, start) = (
-        tokio::task::JoinSet::<Result<()>>::new(),
-        tokio::time::Instant::now(),
-    );
+    let (mut tasks, start) = (tokio::task::JoinSet::<Result<()>>::new(), tokio::time::Instant::now());
     for (nth, mut stream) in (0..).zip(streams) {
         let mut ticks = tokio::time::interval_at(start + period * nth / connections, period);
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Skip);
@@ -141,9 +118,7 @@ async fn busy(port: u16, connections: u32, per_second: u32) -> Result<()> {
 
 fn placement(count: usize) -> Result<Value> {
     const LOOKUPS: u32 = 500_000;
-    let backends: Vec<_> = (0..count)
-        .map(|nth| Backend::new(format!("backend-{nth}")))
-        .collect();
+    let backends: Vec<_> = (0..count).map(|nth| Backend::new(format!("backend-{nth}"))).collect();
     let (mut builds, mut lookups) = (Vec::new(), Vec::new());
     for _ in 0..5 {
         let (list, start) = (backends.clone(), Instant::now());
@@ -151,9 +126,7 @@ fn placement(count: usize) -> Result<Value> {
         builds.push(start.elapsed().as_secs_f64() * 1e3);
         let start = Instant::now();
         for nth in 0..LOOKUPS {
-            black_box(
-                placement.locate_ip(Ipv4Addr::from_bits(nth.wrapping_mul(2_654_435_761)).into()),
-            );
+            black_box(placement.locate_ip(Ipv4Addr::from_bits(nth.wrapping_mul(2_654_435_761)).into()));
         }
         lookups.push(start.elapsed().as_secs_f64() * 1e9 / f64::from(LOOKUPS));
     }

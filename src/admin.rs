@@ -38,9 +38,7 @@ pub(crate) fn start(listener: TcpListener, board: Arc<Board>) -> io::Result<()> 
     });
     let (report, failure) = std::sync::mpsc::channel();
     let run = move || {
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build();
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let prepared = runtime.and_then(|runtime| {
             let listener = runtime.block_on(async { listener.try_into() })?;
             Ok((runtime, listener))
@@ -53,8 +51,6 @@ pub(crate) fn start(listener: TcpListener, board: Arc<Board>) -> io::Result<()> 
             Err(error) => drop(report.send(error)),
         }
     };
-    std::thread::Builder::new()
-        .name("admin".into())
-        .spawn(run)?;
+    std::thread::Builder::new().name("admin".into()).spawn(run)?;
     failure.recv().map_or(Ok(()), Err)
 }

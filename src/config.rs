@@ -79,8 +79,7 @@ fn check_size(length: u64, path: &Path) -> Result<(), Error> {
 
 fn check(text: &str, folder: &Path) -> Result<Config, Problems> {
     let problems = Problems::default();
-    let config = syntax::parse(text, &problems, |document| {
-        root::read(&table::Table::root(document, &problems), folder)
-    });
+    let config =
+        syntax::parse(text, &problems, |document| root::read(&table::Table::root(document, &problems), folder));
     config.filter(|_| problems.count() == 0).ok_or(problems)
 }

@@ -125,44 +125,23 @@ impl Controller {
     }
 
     async fn note_health(&mut self, reports: Vec<HealthReport>) {
-        for HealthReport {
-            service,
-            backend,
-            change,
-        } in reports
-        {
+        for HealthReport { service, backend, change } in reports {
             let service = service.name.load();
             let (kind, text) = match change {
                 Change::Up => {
-                    tracing::info!(
-                        service = service.as_str(),
-                        backend = backend.name,
-                        "backend is up"
-                    );
+                    tracing::info!(service = service.as_str(), backend = backend.name, "backend is up");
                     (EventKind::Up, format!("{} is up", backend.name))
                 }
                 Change::Down { cause } => {
-                    tracing::warn!(
-                        service = service.as_str(),
-                        backend = backend.name,
-                        cause,
-                        "backend is down"
-                    );
-                    (
-                        EventKind::Down,
-                        format!("{} is down: {cause}", backend.name),
-                    )
+                    tracing::warn!(service = service.as_str(), backend = backend.name, cause, "backend is down");
+                    (EventKind::Down, format!("{} is down: {cause}", backend.name))
                 }
             };
             self.board.record(kind, Some(&service), text);
         }
         let snapshot = self.board.snapshot();
         snapshot.routes.iter().for_each(|route| route.note_health());
-        if snapshot
-            .routes
-            .iter()
-            .any(|route| route.config.affinity.mode == Mode::Evict)
-        {
+        if snapshot.routes.iter().any(|route| route.config.affinity.mode == Mode::Evict) {
             self.crew.review().await;
             self.chores.due = Instant::now();
         }

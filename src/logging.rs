@@ -30,10 +30,7 @@ pub(crate) fn configure(log: &Log) {
         queue::start();
         let (filter_layer, filter) = reload::Layer::new(EnvFilter::default());
         let (format_layer, format) = reload::Layer::new(format(log));
-        let _ = Registry::default()
-            .with(filter_layer)
-            .with(format_layer)
-            .try_init();
+        let _ = Registry::default().with(filter_layer).with(format_layer).try_init();
         Handles { filter, format }
     });
     let _ = handles.format.reload(format(log));
@@ -42,24 +39,18 @@ pub(crate) fn configure(log: &Log) {
 
 fn filter(log: &Log) -> EnvFilter {
     match std::env::var("RUST_LOG") {
-        Ok(directives) if !directives.is_empty() => EnvFilter::builder()
-            .with_default_directive(log.level.into())
-            .parse_lossy(directives),
+        Ok(directives) if !directives.is_empty() => {
+            EnvFilter::builder().with_default_directive(log.level.into()).parse_lossy(directives)
+        }
         // Libraries repeat, without a rate limit, what Ringway reports in its own words.
         _ => EnvFilter::new(format!("ringway={}", log.level)),
     }
 }
 
 fn format(log: &Log) -> Format {
-    let layer = fmt::layer()
-        .with_writer(queue::Queue::default)
-        .with_target(false);
+    let layer = fmt::layer().with_writer(queue::Queue::default).with_target(false);
     match log.format {
-        LogFormat::Json => layer
-            .json()
-            .flatten_event(true)
-            .with_span_list(false)
-            .boxed(),
+        LogFormat::Json => layer.json().flatten_event(true).with_span_list(false).boxed(),
         LogFormat::Text => {
             let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
             layer.with_ansi(colour).boxed()

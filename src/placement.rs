@@ -104,8 +104,7 @@ impl Placement {
     }
 
     fn backend_at(&self, position: Position) -> Option<&Backend> {
-        self.owner(position, |_| true)
-            .map(|index| &self.backends[index])
+        self.owner(position, |_| true).map(|index| &self.backends[index])
     }
 
     pub(crate) fn position(&self, key: &[u8]) -> Position {
@@ -119,11 +118,7 @@ impl Placement {
     /// The index of the owner among the enabled backends for which `available` holds.
     ///
     /// `available` may be called many times, for any index, and may change its mind meanwhile.
-    pub(crate) fn owner(
-        &self,
-        Position(position): Position,
-        available: impl Fn(usize) -> bool,
-    ) -> Option<usize> {
+    pub(crate) fn owner(&self, Position(position): Position, available: impl Fn(usize) -> bool) -> Option<usize> {
         let first_choice = self.layout.owner(position)?;
         if available(first_choice) {
             return Some(first_choice);
@@ -148,12 +143,7 @@ impl Placement {
             u64::from_le_bytes(std::array::from_fn(|index| bytes[index]))
         };
         let names: Vec<_> = self.backends.iter().map(|b| digest(&b.name)).collect();
-        let Settings {
-            scheme,
-            ipv4_prefix,
-            ipv6_prefix,
-            ..
-        } = self.settings;
+        let Settings { scheme, ipv4_prefix, ipv6_prefix, .. } = self.settings;
         digest(&format!(
             "{} {} {ipv4_prefix} {ipv6_prefix} {}",
             scheme.as_str(),

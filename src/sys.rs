@@ -6,14 +6,8 @@ pub(crate) mod net;
 mod poller;
 mod socket;
 
-#[cfg_attr(
-    all(target_os = "linux", not(feature = "portable")),
-    path = "sys/linux.rs"
-)]
-#[cfg_attr(
-    not(all(target_os = "linux", not(feature = "portable"))),
-    path = "sys/portable.rs"
-)]
+#[cfg_attr(all(target_os = "linux", not(feature = "portable")), path = "sys/linux.rs")]
+#[cfg_attr(not(all(target_os = "linux", not(feature = "portable"))), path = "sys/portable.rs")]
 pub(crate) mod os;
 
 pub(crate) use poller::{KEYS, Poller, Watcher};

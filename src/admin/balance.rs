@@ -28,11 +28,7 @@ pub(super) fn judge(backends: &[Backend]) -> Balance {
         None if total < ENOUGH * serving().count().max(1) as f64 => (Verdict::Unknown, None),
         None => (Verdict::Even, serving().max_by(by_ratio)),
     };
-    Balance {
-        verdict,
-        busiest: busiest.map(|backend| backend.name.clone()),
-        ratio: busiest.map(ratio),
-    }
+    Balance { verdict, busiest: busiest.map(|backend| backend.name.clone()), ratio: busiest.map(ratio) }
 }
 
 #[cfg(test)]
@@ -40,12 +36,7 @@ mod tests {
     use super::*;
 
     fn verdict(loads: &[(f64, u64)]) -> Verdict {
-        let backend = |&(share, connections_open)| Backend {
-            up: true,
-            share,
-            connections_open,
-            ..Backend::default()
-        };
+        let backend = |&(share, connections_open)| Backend { up: true, share, connections_open, ..Backend::default() };
         judge(&loads.iter().map(backend).collect::<Vec<_>>()).verdict
     }
 

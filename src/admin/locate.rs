@@ -14,11 +14,7 @@ use crate::routing::{CloseReason, Member, Route, Snapshot};
 
 const FALLBACKS: usize = 3;
 
-pub(super) fn answer(
-    snapshot: &Snapshot,
-    client: Option<&str>,
-    service: Option<&str>,
-) -> Result<Location, Refusal> {
+pub(super) fn answer(snapshot: &Snapshot, client: Option<&str>, service: Option<&str>) -> Result<Location, Refusal> {
     let Some(Ok(client)) = client.map(|text| text.trim().parse::<IpAddr>()) else {
         let reason = "`client` must be an IP address, such as 192.0.2.7 or 2001:db8::7";
         return Err(Refusal(StatusCode::BAD_REQUEST, reason.into()));
@@ -34,10 +30,7 @@ fn pick<'a>(snapshot: &'a Snapshot, name: Option<&str>) -> Result<&'a Route, Ref
     };
     found.map(Arc::as_ref).ok_or_else(|| {
         let (status, problem) = match name {
-            Some(name) => (
-                StatusCode::NOT_FOUND,
-                format!("no service is named {name:?}"),
-            ),
+            Some(name) => (StatusCode::NOT_FOUND, format!("no service is named {name:?}")),
             None => (StatusCode::BAD_REQUEST, "a service must be named".into()),
         };
         let names = snapshot.routes.iter().map(|route| &*route.config.name);
@@ -56,9 +49,7 @@ fn locate(route: &Route, client: IpAddr) -> Location {
     });
     let (first, kept) = choices.next().unzip();
     // A backend that is down is tried as a last resort, but it is nothing to fall back on.
-    let fallbacks = choices
-        .map(|(member, _)| member)
-        .take_while(|member| member.backend.is_up());
+    let fallbacks = choices.map(|(member, _)| member).take_while(|member| member.backend.is_up());
     let name = |member: &Member| member.config.name.clone();
     let is_active = |index: usize| route.members[index].config.state == State::Active;
     let owner = (route.placement).owner(route.placement.position_of_ip(client), is_active);

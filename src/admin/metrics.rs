@@ -106,28 +106,24 @@ fn instance(out: &mut DescriptorEncoder, status: &Status) -> fmt::Result {
     let help = "Handovers to a new process.";
     Family::new(out, (Counter, "ringway_upgrades", help))?.put(&[], status.upgrades)?;
     let help = "Log lines that standard error did not take.";
-    Family::new(out, (Counter, "ringway_log_lines_dropped", help))?
-        .put(&[], status.log_lines_dropped)?;
+    Family::new(out, (Counter, "ringway_log_lines_dropped", help))?.put(&[], status.log_lines_dropped)?;
     let help = "When the process started, in Unix time.";
     Family::new(out, (Gauge, "process_start_time_seconds", help))?.put(&[], status.started_at)?;
 
     let help = "Connections open on each worker thread.";
     let mut family = Family::new(out, (Gauge, "ringway_worker_connections_open", help))?;
-    (status.workers.iter().enumerate()).try_for_each(|(index, worker)| {
-        family.put(&[("worker", &index.to_string())], worker.connections_open)
-    })
+    (status.workers.iter().enumerate())
+        .try_for_each(|(index, worker)| family.put(&[("worker", &index.to_string())], worker.connections_open))
 }
 
 fn configuration(out: &mut DescriptorEncoder, Status { config, .. }: &Status) -> fmt::Result {
     let help = "The SHA-256 digest of the running file.";
-    Family::new(out, (Gauge, "ringway_config_info", help))?
-        .put(&[("digest", &config.digest)], true)?;
+    Family::new(out, (Gauge, "ringway_config_info", help))?.put(&[("digest", &config.digest)], true)?;
     let help = "When the running file was applied, in Unix time.";
     let metric = (Gauge, "ringway_config_applied_timestamp_seconds", help);
     Family::new(out, metric)?.put(&[], config.applied_at)?;
     let help = "1 if the latest save was not applied.";
-    Family::new(out, (Gauge, "ringway_config_rejected", help))?
-        .put(&[], config.rejected.is_some())?;
+    Family::new(out, (Gauge, "ringway_config_rejected", help))?.put(&[], config.rejected.is_some())?;
     let help = "Saves of the file, by result.";
     let mut family = Family::new(out, (Counter, "ringway_config_reloads", help))?;
     family.put(&[("result", "applied")], config.reloads_applied)?;
@@ -144,11 +140,7 @@ fn services(out: &mut DescriptorEncoder, services: &[Service]) -> fmt::Result {
     let help = "The fingerprint is equal on instances that place clients alike.";
     let mut family = Family::new(out, (Gauge, "ringway_placement_info", help))?;
     for service in services {
-        let labels = [
-            ("service", &*service.name),
-            ("scheme", &service.scheme),
-            ("fingerprint", &service.fingerprint),
-        ];
+        let labels = [("service", &*service.name), ("scheme", &service.scheme), ("fingerprint", &service.fingerprint)];
         family.put(&labels, true)?;
     }
     let help = "Connections that ended before they had a backend, by close reason.";
@@ -209,10 +201,7 @@ fn process(out: &mut DescriptorEncoder, usage: &Usage) -> fmt::Result {
 }
 
 /// The reasons that have occurred, and zeros for the rest of `always`.
-fn reasons<'a>(
-    counts: &'a BTreeMap<String, u64>,
-    always: &'a [CloseReason],
-) -> impl Iterator<Item = (&'a str, u64)> {
+fn reasons<'a>(counts: &'a BTreeMap<String, u64>, always: &'a [CloseReason]) -> impl Iterator<Item = (&'a str, u64)> {
     let unseen = (always.iter().map(|it| it.as_str())).filter(|&it| !counts.contains_key(it));
     (counts.iter().map(|(reason, &count)| (&**reason, count))).chain(unseen.map(|it| (it, 0)))
 }

@@ -3,9 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Instant, SystemTime};
 
-use super::report::{
-    Backend, Config, DominantClient, Event, Rejected, Service, Status, Time, Worker,
-};
+use super::report::{Backend, Config, DominantClient, Event, Rejected, Service, Status, Time, Worker};
 use super::shares::Shares;
 use super::{Admin, balance};
 use crate::control::{Board, ONE_ADDRESS_REMEDY};
@@ -19,9 +17,7 @@ pub(super) async fn status(admin: &Admin) -> Status {
     let config = config(board);
     let snapshot = board.snapshot();
     let shares = admin.shares.of(&snapshot).await;
-    let worker = |load| Worker {
-        connections_open: load as u64,
-    };
+    let worker = |load| Worker { connections_open: load as u64 };
     let stopping = board.state().stopping;
     Status {
         version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -33,9 +29,7 @@ pub(super) async fn status(admin: &Admin) -> Status {
         log_lines_dropped: logging::dropped(),
         workers: board.crew.loads().map(worker).collect(),
         config,
-        services: (snapshot.routes.iter().zip(&shares))
-            .map(|(route, shares)| service(route, shares))
-            .collect(),
+        services: (snapshot.routes.iter().zip(&shares)).map(|(route, shares)| service(route, shares)).collect(),
         events: Vec::new(),
     }
 }
@@ -74,9 +68,7 @@ fn service(route: &Route, shares: &Shares) -> Service {
         configured_share: shares.configured.fractions[index],
         ..configured(route, member, now)
     });
-    let removed = (route.removed.iter())
-        .filter(|backend| backend.stats.open.get() > 0)
-        .map(|backend| counted(backend));
+    let removed = (route.removed.iter()).filter(|backend| backend.stats.open.get() > 0).map(|backend| counted(backend));
     let backends: Vec<_> = members.chain(removed).collect();
     let stats = &route.service.stats;
     Service {

@@ -203,9 +203,7 @@ const END_OF_9999: std::time::Duration = std::time::Duration::from_secs(253_402_
 
 impl Serialize for Time {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let time = self
-            .0
-            .clamp(SystemTime::UNIX_EPOCH, SystemTime::UNIX_EPOCH + END_OF_9999);
+        let time = self.0.clamp(SystemTime::UNIX_EPOCH, SystemTime::UNIX_EPOCH + END_OF_9999);
         serializer.collect_str(&humantime::format_rfc3339_millis(time))
     }
 }

@@ -58,15 +58,13 @@ pub(super) async fn answer(admin: &Admin, request: &Parts) -> Response {
 async fn route(admin: &Admin, request: &Parts) -> Result<Response, Refusal> {
     admit(admin, request)?;
     let parameter = |name| {
-        form_urlencoded::parse(request.uri.query()?.as_bytes())
-            .find_map(|(key, value)| (key == name).then_some(value))
+        form_urlencoded::parse(request.uri.query()?.as_bytes()).find_map(|(key, value)| (key == name).then_some(value))
     };
     match request.uri.path() {
         "/healthz" => Ok(respond(TEXT, "ok\n")),
-        "/readyz" if admin.board.state().stopping => Err(Refusal(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "shutting down".into(),
-        )),
+        "/readyz" if admin.board.state().stopping => {
+            Err(Refusal(StatusCode::SERVICE_UNAVAILABLE, "shutting down".into()))
+        }
         "/readyz" => Ok(respond(TEXT, "ready\n")),
         "/metrics" => {
             let text = metrics::encode(observe::status(admin).await, admin.process.read());
@@ -117,17 +115,12 @@ fn admit(admin: &Admin, request: &Parts) -> Result<(), Refusal> {
 
 fn refuse(request: &Parts, Refusal(status, reason): Refusal) -> Response {
     let mut response = match request.uri.path().starts_with("/api/") {
-        true => json(&Failure {
-            error: reason.into_owned(),
-        }),
+        true => json(&Failure { error: reason.into_owned() }),
         false => respond(TEXT, format!("{reason}\n")),
     };
     *response.status_mut() = status;
     let (name, value) = match status {
-        StatusCode::UNAUTHORIZED => (
-            header::WWW_AUTHENTICATE,
-            r#"Basic realm="Ringway", charset="UTF-8""#,
-        ),
+        StatusCode::UNAUTHORIZED => (header::WWW_AUTHENTICATE, r#"Basic realm="Ringway", charset="UTF-8""#),
         StatusCode::METHOD_NOT_ALLOWED => (header::ALLOW, "GET, HEAD"),
         _ => return response,
     };

@@ -39,11 +39,7 @@ pub(super) async fn serve(listener: TcpListener, admin: Arc<Admin>) {
                 room.make_space().await;
                 let asked = Arc::<AtomicBool>::default();
                 let visit = converse(stream, Arc::clone(&admin), Arc::clone(&asked), pending);
-                room.visitors.push(Visitor {
-                    since: Instant::now(),
-                    asked,
-                    task: tokio::spawn(visit),
-                });
+                room.visitors.push(Visitor { since: Instant::now(), asked, task: tokio::spawn(visit) });
             }
             Err(error) => {
                 throttled!(%error, "the admin server cannot accept for now");

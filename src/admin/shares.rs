@@ -42,9 +42,8 @@ impl Cache {
         // The largest ring takes seconds, and /healthz must answer meanwhile.
         let snapshot = Arc::clone(snapshot);
         let renewal = tokio::task::spawn_blocking(move || {
-            let all: Vec<_> = (snapshot.routes.iter())
-                .map(|route| Shares::new(route, known.get(&route.service.id)))
-                .collect();
+            let all: Vec<_> =
+                (snapshot.routes.iter()).map(|route| Shares::new(route, known.get(&route.service.id))).collect();
             let ids = snapshot.routes.iter().map(|route| route.service.id);
             *known = ids.zip(all.clone()).collect();
             all
@@ -74,9 +73,7 @@ impl Shares {
     }
 
     fn is_current(&self, route: &Route) -> bool {
-        self.is_of(route)
-            && self.configured.among == active(route)
-            && self.live.among == serving(route)
+        self.is_of(route) && self.configured.among == active(route) && self.live.among == serving(route)
     }
 
     fn is_of(&self, route: &Route) -> bool {

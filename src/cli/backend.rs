@@ -22,13 +22,7 @@ pub(super) struct Args {
     action: Action,
     // clap cannot require an option that may stand on either side of the action.
     /// The configuration file
-    #[arg(
-        short,
-        long,
-        global = true,
-        env = "RINGWAY_CONFIG",
-        value_name = "FILE"
-    )]
+    #[arg(short, long, global = true, env = "RINGWAY_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
     /// The service to edit, when the file has several
     #[arg(long, global = true, value_name = "NAME")]
@@ -90,24 +84,15 @@ struct Outcome {
 
 pub(super) fn run(args: Args) -> Result<ExitCode> {
     let Some(path) = &args.config else {
-        bail!(Usage(
-            "name the file with --config or RINGWAY_CONFIG".to_owned()
-        ));
+        bail!(Usage("name the file with --config or RINGWAY_CONFIG".to_owned()));
     };
     if args.wait.has_timeout() && !args.wait.is_asked() {
         bail!(Usage("--timeout needs --wait or --wait-up".to_owned()));
     }
     let file = Locked::open(path)?;
     let old = config::parse(&file.bytes, path)?;
-    let service = ServiceArg {
-        service: args.service,
-    }
-    .pick(&old)?;
-    let index = old
-        .services
-        .iter()
-        .take_while(|other| other.name != service.name)
-        .count();
+    let service = ServiceArg { service: args.service }.pick(&old)?;
+    let index = old.services.iter().take_while(|other| other.name != service.name).count();
 
     let change = args.action.into();
     let bytes = edit::apply(&file.bytes, path, (index, service), &change)?;
@@ -115,10 +100,7 @@ pub(super) fn run(args: Args) -> Result<ExitCode> {
         Ok(new) => new,
         Err(problems) => {
             let _ = writeln!(io::stderr(), "{problems}\n");
-            bail!(
-                "{} is unchanged: the edit would make it invalid, as above",
-                path.display()
-            );
+            bail!("{} is unchanged: the edit would make it invalid, as above", path.display());
         }
     };
     let plan = Plan::new(&old, &new, Some(&service.name), None)?;
@@ -137,11 +119,7 @@ pub(super) fn run(args: Args) -> Result<ExitCode> {
         true => file.replace(&bytes).map(|()| bytes)?,
         false => file.unlock(),
     };
-    let outcome = Outcome {
-        changed,
-        saved,
-        plan,
-    };
+    let outcome = Outcome { changed, saved, plan };
     // Nor may it end the wait, and report a backend as empty that is not.
     let printed = print(&outcome, path, args.json);
     if let Some(wait) = wait {
@@ -166,15 +144,7 @@ fn print(outcome: &Outcome, path: &Path, json: bool) -> Result<()> {
 impl From<Action> for Change {
     fn from(action: Action) -> Self {
         match action {
-            Action::Add {
-                address,
-                name,
-                weight,
-            } => Self::Add {
-                address,
-                name,
-                weight,
-            },
+            Action::Add { address, name, weight } => Self::Add { address, name, weight },
             Action::Remove(Names { names }) => Self::Remove(names),
             Action::Drain(Names { names }) => Self::SetState(names, State::Draining),
             Action::Enable(Names { names }) => Self::SetState(names, State::Active),

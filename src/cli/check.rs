@@ -40,22 +40,14 @@ fn check(path: &Path) -> Result<Config> {
         let place = || format!("`admin_token_file` in {}", path.display());
         let token = config::read(file).map_err(|error| anyhow::anyhow!(error.summary()));
         let is_empty = token.with_context(place)?.trim_ascii().is_empty();
-        ensure!(
-            !is_empty,
-            "{}: {} is empty; put a secret token in it",
-            place(),
-            file.display()
-        );
+        ensure!(!is_empty, "{}: {} is empty; put a secret token in it", place(), file.display());
     }
     Ok(config)
 }
 
 fn describe(service: &Service) -> String {
     let listen: Vec<_> = service.listen.iter().map(ToString::to_string).collect();
-    let counts = [
-        (service.backends.len(), "backend"),
-        (service.discoveries.len(), "DNS lookup"),
-    ];
+    let counts = [(service.backends.len(), "backend"), (service.discoveries.len(), "DNS lookup")];
     let counts: Vec<_> = counts
         .iter()
         .filter(|(count, _)| *count > 0)

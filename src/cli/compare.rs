@@ -74,9 +74,7 @@ pub(super) fn run(args: Args) -> Result<ExitCode> {
             current: settings == service.ring,
             outcome: match trial.run(&settings) {
                 Ok(figures) => Outcome::Figures(figures),
-                Err(error) => Outcome::Refused {
-                    error: error.to_string(),
-                },
+                Err(error) => Outcome::Refused { error: error.to_string() },
             },
         }
     });
@@ -108,43 +106,22 @@ fn candidates(own: &Settings) -> Vec<Settings> {
         if scheme == own.scheme && !shapes.contains(&(own.points, own.probes)) {
             shapes.insert(0, (own.points, own.probes));
         }
-        let hashes = if scheme.uses("hash") {
-            &Hash::ALL[..]
-        } else {
-            &[usual.hash]
-        };
+        let hashes = if scheme.uses("hash") { &Hash::ALL[..] } else { &[usual.hash] };
         for (points, probes) in shapes {
-            all.extend(hashes.iter().map(|&hash| Settings {
-                scheme,
-                hash,
-                points,
-                probes,
-                ..own.clone()
-            }));
+            all.extend(hashes.iter().map(|&hash| Settings { scheme, hash, points, probes, ..own.clone() }));
         }
     }
     all
 }
 
 fn print_text(comparison: &Comparison, out: &mut impl Write) -> io::Result<()> {
-    writeln!(
-        out,
-        "{}: active backends: {}\n",
-        comparison.service, comparison.backends
-    )?;
-    writeln!(
-        out,
-        "  scheme   hash     points  probes  busiest   idlest      add   remove    lookup"
-    )?;
+    writeln!(out, "{}: active backends: {}\n", comparison.service, comparison.backends)?;
+    writeln!(out, "  scheme   hash     points  probes  busiest   idlest      add   remove    lookup")?;
     for row in &comparison.rows {
         let number = |key: Option<u32>| key.map_or("-".into(), |value| value.to_string());
         let (points, probes) = (number(row.points), number(row.probes));
         let (mark, hash) = (if row.current { '*' } else { ' ' }, row.hash.unwrap_or("-"));
-        write!(
-            out,
-            "{mark} {:8} {hash:8} {points:>6}  {probes:>6} ",
-            row.scheme
-        )?;
+        write!(out, "{mark} {:8} {hash:8} {points:>6}  {probes:>6} ", row.scheme)?;
         match &row.outcome {
             Outcome::Refused { error } => writeln!(out, " {error}")?,
             Outcome::Figures(figures) => writeln!(
@@ -163,27 +140,16 @@ fn print_text(comparison: &Comparison, out: &mut impl Write) -> io::Result<()> {
 
 fn moved(moved: Option<Moved>) -> String {
     match moved {
-        Some(Moved {
-            moved,
-            sampled: true,
-        }) => format!("~{}", percent(moved)),
+        Some(Moved { moved, sampled: true }) => format!("~{}", percent(moved)),
         Some(Moved { moved, .. }) => percent(moved),
         None => "-".into(),
     }
 }
 
 fn print_legend(comparison: &Comparison, out: &mut impl Write) -> io::Result<()> {
-    let Comparison {
-        add, sample_size, ..
-    } = comparison;
-    writeln!(
-        out,
-        "\n*: the file's settings. ~: sampled on {sample_size} addresses."
-    )?;
-    writeln!(
-        out,
-        "busiest, idlest: a backend's share over the share that its weight is due."
-    )?;
+    let Comparison { add, sample_size, .. } = comparison;
+    writeln!(out, "\n*: the file's settings. ~: sampled on {sample_size} addresses.")?;
+    writeln!(out, "busiest, idlest: a backend's share over the share that its weight is due.")?;
     writeln!(
         out,
         "add: clients moved by appending a backend of weight {}, which is due {}.",
@@ -192,9 +158,6 @@ fn print_legend(comparison: &Comparison, out: &mut impl Write) -> io::Result<()>
     )?;
     comparison.remove.map_or(Ok(()), |Edit { name, due, .. }| {
         let due = percent(*due);
-        writeln!(
-            out,
-            "remove: clients moved by deleting {name}, which is due {due}."
-        )
+        writeln!(out, "remove: clients moved by deleting {name}, which is due {due}.")
     })
 }

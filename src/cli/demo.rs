@@ -53,9 +53,7 @@ enum Part {
 }
 
 pub(super) fn run(args: Args) -> Result<ExitCode> {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(until_stopped(async {
         match &args.part {
             None => play(&args).await,
@@ -90,18 +88,11 @@ async fn play(args: &Args) -> Result<()> {
     let first = crowd.visit(&stage).await;
     screen.show(&Report::started(&stage, &first))?;
     let watching = watch(&mut stage, &mut crowd, &mut screen, first);
-    tokio::time::timeout(args.duration.unwrap_or(Duration::MAX), watching)
-        .await
-        .unwrap_or(Ok(()))
+    tokio::time::timeout(args.duration.unwrap_or(Duration::MAX), watching).await.unwrap_or(Ok(()))
 }
 
 /// Keeps the clients visiting, and reports each change against the last one shown.
-async fn watch(
-    stage: &mut Stage,
-    crowd: &mut Crowd,
-    screen: &mut Screen,
-    mut shown: Census,
-) -> Result<()> {
+async fn watch(stage: &mut Stage, crowd: &mut Crowd, screen: &mut Screen, mut shown: Census) -> Result<()> {
     let mut previous = shown.clone();
     let mut due = Instant::now();
     while !reader_has_gone() {
@@ -111,9 +102,7 @@ async fn watch(
             continue;
         }
         for rejection in news.rejections {
-            screen.show(&Report::Rejected {
-                diagnostic: rejection,
-            })?;
+            screen.show(&Report::Rejected { diagnostic: rejection })?;
         }
         let now = crowd.visit(stage).await;
         // A slow start, for one, moves clients with no event. That is shown once it has settled.
@@ -135,9 +124,7 @@ fn reader_has_gone() -> bool {
     let out = io::stdout();
     let mut wanted = [PollFd::new(&out, PollFlags::empty())];
     rustix::event::poll(&mut wanted, Some(&Timespec::default())).is_ok()
-        && wanted[0]
-            .revents()
-            .intersects(PollFlags::ERR | PollFlags::HUP)
+        && wanted[0].revents().intersects(PollFlags::ERR | PollFlags::HUP)
 }
 
 /// As in the file, a bare number is seconds.

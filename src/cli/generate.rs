@@ -36,9 +36,7 @@ pub(super) fn run(command: Command) -> Result<ExitCode> {
             clap_complete::generate(shell, &mut Cli::command(), "ringway", &mut script);
             io::stdout().write_all(&script)?;
         }
-        Command::Man { out: None } => {
-            clap_mangen::Man::new(Cli::command()).render(&mut io::stdout())?
-        }
+        Command::Man { out: None } => clap_mangen::Man::new(Cli::command()).render(&mut io::stdout())?,
         Command::Man { out: Some(folder) } => fs::create_dir_all(&folder)
             .and_then(|()| clap_mangen::generate_to(Cli::command(), &folder))
             .with_context(|| format!("cannot write to {}", folder.display()))?,

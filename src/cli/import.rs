@@ -29,10 +29,7 @@ enum Program {
 
 pub(super) fn run(args: Args) -> Result<ExitCode> {
     let (convert, wanted): (fn(_, _, _) -> _, _) = match args.program {
-        Program::Nginx => (
-            import::nginx,
-            "a `stream` server with `listen` and `proxy_pass`",
-        ),
+        Program::Nginx => (import::nginx, "a `stream` server with `listen` and `proxy_pass`"),
         Program::Haproxy => (import::haproxy, "a `listen` or `frontend` in `mode tcp`"),
     };
     let bytes = config::read(&args.file)?;
@@ -45,36 +42,17 @@ pub(super) fn run(args: Args) -> Result<ExitCode> {
 
     let mut log = io::BufWriter::new(io::stderr().lock());
     for note in &imported.notes {
-        let level = if note.moves_clients {
-            "warning"
-        } else {
-            "note"
-        };
+        let level = if note.moves_clients { "warning" } else { "note" };
         writeln!(log, "{level}: {note}")?;
     }
-    ensure!(
-        !imported.file.is_empty(),
-        "{} has nothing to import: that takes {wanted}",
-        args.file.display()
-    );
+    ensure!(!imported.file.is_empty(), "{} has nothing to import: that takes {wanted}", args.file.display());
     if let Err(problems) = config::parse(imported.file.as_bytes(), Path::new("<output>")) {
         writeln!(log, "{problems}\n")?;
         bail!("the printed file needs those changes before Ringway can run it");
     }
-    match imported
-        .notes
-        .iter()
-        .filter(|note| note.moves_clients)
-        .count()
-    {
-        0 => writeln!(
-            log,
-            "Every client of the imported services keeps its backend."
-        )?,
-        _ => writeln!(
-            log,
-            "Some clients will change backend: see the warnings above."
-        )?,
+    match imported.notes.iter().filter(|note| note.moves_clients).count() {
+        0 => writeln!(log, "Every client of the imported services keeps its backend.")?,
+        _ => writeln!(log, "Some clients will change backend: see the warnings above.")?,
     }
     Ok(ExitCode::SUCCESS)
 }

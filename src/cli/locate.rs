@@ -54,9 +54,7 @@ pub(super) fn run(args: Args) -> Result<ExitCode> {
             Key::Address(address) => offline.locate_ip(address),
             Key::Text(text) => offline.locate(text),
         };
-        backend
-            .with_context(|| offline::no_backend(service))
-            .map(Some)
+        backend.with_context(|| offline::no_backend(service)).map(Some)
     })
 }
 
@@ -87,10 +85,7 @@ enum Key<'a> {
 }
 
 /// Prints the name that `locate` gives for each argument, or else for each line of input.
-fn answer_all<N: AsRef<str>>(
-    args: &Args,
-    mut locate: impl FnMut(Key) -> Result<Option<N>>,
-) -> Result<ExitCode> {
+fn answer_all<N: AsRef<str>>(args: &Args, mut locate: impl FnMut(Key) -> Result<Option<N>>) -> Result<ExitCode> {
     let clients = (args.clients.iter())
         .map(|client| Client::parse(client.as_bytes(), args.text).map_err(Usage))
         .collect::<Result<Vec<_>, _>>()?;
@@ -103,11 +98,7 @@ fn answer_all<N: AsRef<str>>(
         false => 0,
     };
     output.finish()?;
-    ensure!(
-        bad_lines <= MAX_COMPLAINTS,
-        "{} more lines are not addresses",
-        bad_lines - MAX_COMPLAINTS
-    );
+    ensure!(bad_lines <= MAX_COMPLAINTS, "{} more lines are not addresses", bad_lines - MAX_COMPLAINTS);
     Ok(ExitCode::from(u8::from(bad_lines > 0)))
 }
 
@@ -158,11 +149,7 @@ impl<'a> Client<'a> {
         Ok(Self { written, key })
     }
 
-    fn answer<N: AsRef<str>>(
-        &self,
-        locate: impl FnOnce(Key) -> Result<Option<N>>,
-        output: &mut Output,
-    ) -> Result<()> {
+    fn answer<N: AsRef<str>>(&self, locate: impl FnOnce(Key) -> Result<Option<N>>, output: &mut Output) -> Result<()> {
         if let Some(backend) = locate(self.key)? {
             output.answer(self.written, backend.as_ref())?;
         }

@@ -86,9 +86,7 @@ fn check_service(name: &str, old: &Config, new: &Config) -> Result<()> {
         names.sort_unstable();
         names.dedup();
         let names = names.join(", ");
-        bail!(Usage(format!(
-            "no service is named {name:?}; the files have: {names}"
-        )));
+        bail!(Usage(format!("no service is named {name:?}; the files have: {names}")));
     }
     Ok(())
 }

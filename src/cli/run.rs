@@ -26,24 +26,14 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args) -> Result<ExitCode> {
     // Read here and not by clap, so that flags win over a variable that an image has set.
-    let from_environment = || {
-        std::env::var_os("RINGWAY_CONFIG")
-            .filter(|path| !path.is_empty())
-            .map(PathBuf::from)
-    };
+    let from_environment = || std::env::var_os("RINGWAY_CONFIG").filter(|path| !path.is_empty()).map(PathBuf::from);
     let origin = if !args.listen.is_empty() {
-        let config = config::from_flags(&args.listen, &args.backend)
-            .map_err(|error| Usage(error.summary()))?;
+        let config = config::from_flags(&args.listen, &args.backend).map_err(|error| Usage(error.summary()))?;
         control::Origin::Flags(Box::new(config))
     } else if let Some(path) = args.config.or_else(from_environment) {
-        control::Origin::File {
-            path,
-            takeover: args.takeover,
-        }
+        control::Origin::File { path, takeover: args.takeover }
     } else {
-        bail!(Usage(
-            "give --config FILE, or --listen ADDR with --backend ADDR...".into()
-        ));
+        bail!(Usage("give --config FILE, or --listen ADDR with --backend ADDR...".into()));
     };
     control::run(origin, admin::start)?;
     Ok(ExitCode::SUCCESS)

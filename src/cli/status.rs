@@ -61,9 +61,7 @@ fn only(mut status: Status, service: Option<&str>) -> Result<Status> {
     let names: Vec<_> = status.services.iter().map(|it| &*it.name).collect();
     if !names.contains(&name) {
         let names = names.join(", ");
-        bail!(Usage(format!(
-            "no service is named {name:?}; the proxy has: {names}"
-        )));
+        bail!(Usage(format!("no service is named {name:?}; the proxy has: {names}")));
     }
     status.services.retain(|it| it.name == name);
     (status.events).retain(|it| it.service.as_deref().is_none_or(|other| other == name));

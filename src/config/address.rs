@@ -28,19 +28,14 @@ impl<'a> Value<'a> {
         }
         let (host, port) = text.rsplit_once(':').unwrap_or((text, ""));
         let port = self.port(port)?;
-        Ok(Address::Host {
-            name: self.host(host)?,
-            port,
-        })
+        Ok(Address::Host { name: self.host(host)?, port })
     }
 
     /// An IP address with a port.
     pub(super) fn socket_address(self) -> Result<SocketAddr, Problem> {
         match self.address()? {
             Address::Ip(address) => Ok(address),
-            Address::Host { port, .. } => {
-                Err(self.expected("an IP address with a port", local_choices(port)))
-            }
+            Address::Host { port, .. } => Err(self.expected("an IP address with a port", local_choices(port))),
         }
     }
 
@@ -49,18 +44,14 @@ impl<'a> Value<'a> {
         match (self.ip(), text.parse::<SocketAddr>()) {
             (Ok(ip), _) => Ok(SocketAddr::new(ip, DNS_PORT)),
             (_, Ok(_)) => self.socket_address(),
-            _ => Err(self.expected(
-                "IP addresses",
-                "write \"127.0.0.1\", or with a port \"127.0.0.1:5353\" or \"[::1]:5353\"",
-            )),
+            _ => Err(self
+                .expected("IP addresses", "write \"127.0.0.1\", or with a port \"127.0.0.1:5353\" or \"[::1]:5353\"")),
         }
     }
 
     pub(super) fn ip(self) -> Result<IpAddr, Problem> {
         let text = self.address_text()?;
-        let bare = text
-            .strip_prefix('[')
-            .and_then(|text| text.strip_suffix(']'));
+        let bare = text.strip_prefix('[').and_then(|text| text.strip_suffix(']'));
         match bare.unwrap_or(text).parse::<IpAddr>() {
             Ok(ip) => Ok(ip.to_canonical()),
             Err(_) => Err(self.expected("IP addresses", "write each with no port: \"127.0.0.2\"")),
@@ -69,8 +60,7 @@ impl<'a> Value<'a> {
 
     pub(super) fn network(self) -> Result<IpNet, Problem> {
         let help = "write each as \"10.0.0.0/8\", \"fd00::/8\" or \"10.0.0.1\"";
-        parse_network(self.address_text()?)
-            .ok_or_else(|| self.expected("networks or IP addresses", help))
+        parse_network(self.address_text()?).ok_or_else(|| self.expected("networks or IP addresses", help))
     }
 
     pub(super) fn host_name(self) -> Result<String, Problem> {
@@ -87,16 +77,10 @@ impl<'a> Value<'a> {
     }
 
     fn port(self, text: &str) -> Result<u16, Problem> {
-        let port = text
-            .parse()
-            .ok()
-            .filter(|&port| port != 0 && !text.starts_with('+'));
+        let port = text.parse().ok().filter(|&port| port != 0 && !text.starts_with('+'));
         port.ok_or_else(|| {
             let message = format!("the port must be from 1 to 65535, not {}", quote(text));
-            self.problem(
-                message,
-                "end the address with a colon and a fixed port: \":7000\"",
-            )
+            self.problem(message, "end the address with a colon and a fixed port: \":7000\"")
         })
     }
 
@@ -111,9 +95,7 @@ impl<'a> Value<'a> {
         }
         let is_label = |label: &str| {
             (1..64).contains(&label.len())
-                && label
-                    .bytes()
-                    .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+                && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
         };
         if name.len() > MAX_HOST_BYTES || !name.split('.').all(is_label) {
             return Err(self.problem(
@@ -130,45 +112,24 @@ fn slip(text: &str) -> Option<(&'static str, String)> {
     let is_ipv6 = |text: &str| text.parse::<Ipv6Addr>().is_ok();
     let (host, port) = text.rsplit_once(':').unwrap_or((text, ""));
     let number = port.parse::<u16>().ok();
-    let inside = host
-        .strip_prefix('[')
-        .and_then(|host| host.strip_suffix(']'));
+    let inside = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
     Some(if text.starts_with("unix:") || text.starts_with('/') {
-        (
-            "is a Unix socket",
-            "only TCP is supported: write \"host:port\"".to_owned(),
-        )
+        ("is a Unix socket", "only TCP is supported: write \"host:port\"".to_owned())
     } else if let Some((_, rest)) = text.split_once("://") {
-        (
-            "is a URL",
-            format!(
-                "write the host and port alone: \"{}\"",
-                rest.trim_end_matches('/')
-            ),
-        )
+        ("is a URL", format!("write the host and port alone: \"{}\"", rest.trim_end_matches('/')))
     } else if text.contains([',', ';', ' ']) {
         let help = "write one address without spaces, or a list: [\"a:7001\", \"b:7002\"]";
         ("is not one address", help.to_owned())
     } else if number.is_some() && is_ipv6(host) {
-        (
-            "is an IPv6 address without brackets",
-            format!("write \"[{host}]:{port}\""),
-        )
+        ("is an IPv6 address without brackets", format!("write \"[{host}]:{port}\""))
     } else if is_ipv6(text) {
-        (
-            "is an IPv6 address without brackets or a port",
-            format!("write \"[{text}]:7000\""),
-        )
+        ("is an IPv6 address without brackets or a port", format!("write \"[{text}]:7000\""))
     } else if port.is_empty() || text.ends_with(']') {
-        (
-            "has no port",
-            format!("add one: \"{}:7000\"", text.trim_end_matches(':')),
-        )
+        ("has no port", format!("add one: \"{}:7000\"", text.trim_end_matches(':')))
     } else if matches!(host, "" | "*") {
         ("has no host", local_choices(number.unwrap_or(7000)))
     } else if host.contains([':', '[']) && !inside.is_some_and(is_ipv6) {
-        let help =
-            "write it as \"[::1]:7000\"; a zone is the interface's number: \"[fe80::1%2]:7000\"";
+        let help = "write it as \"[::1]:7000\"; a zone is the interface's number: \"[fe80::1%2]:7000\"";
         ("is not a valid IPv6 address in brackets", help.to_owned())
     } else {
         return None;
@@ -176,9 +137,7 @@ fn slip(text: &str) -> Option<(&'static str, String)> {
 }
 
 fn local_choices(port: u16) -> String {
-    format!(
-        "write \"127.0.0.1:{port}\" for loopback, or \"[::]:{port}\" to listen on every address"
-    )
+    format!("write \"127.0.0.1:{port}\" for loopback, or \"[::]:{port}\" to listen on every address")
 }
 
 /// A CIDR block, or an address as a block of one. Clients are matched in their IPv4 form, so an
@@ -197,9 +156,5 @@ fn unmapped(network: IpNet) -> Option<IpNet> {
         return None;
     };
     let prefix = network.prefix_len().checked_sub(96)?;
-    Some(
-        Ipv4Net::new(network.addr().to_ipv4_mapped()?, prefix)
-            .ok()?
-            .into(),
-    )
+    Some(Ipv4Net::new(network.addr().to_ipv4_mapped()?, prefix).ok()?.into())
 }

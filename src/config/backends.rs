@@ -55,50 +55,28 @@ pub(super) fn read(service: &Table<'_>, scheme: Option<Scheme>) -> Entries {
 }
 
 impl Entries {
-    fn add_table(
-        &mut self,
-        table: &Table<'_>,
-        scheme: Option<Scheme>,
-        place: u32,
-    ) -> Result<(), Problem> {
-        let weight = table
-            .get("weight", |value| weight(value, scheme))
-            .unwrap_or(1);
+    fn add_table(&mut self, table: &Table<'_>, scheme: Option<Scheme>, place: u32) -> Result<(), Problem> {
+        let weight = table.get("weight", |value| weight(value, scheme)).unwrap_or(1);
         let states = [State::Active, State::Draining, State::Disabled].map(|s| (s.as_str(), s));
-        let state = table
-            .get("state", |value| value.choice(&states))
-            .unwrap_or(State::Active);
+        let state = table.get("state", |value| value.choice(&states)).unwrap_or(State::Active);
 
-        let mut kinds = ["address", "discover", "srv"]
-            .into_iter()
-            .filter_map(|key| table.value(key));
+        let mut kinds = ["address", "discover", "srv"].into_iter().filter_map(|key| table.value(key));
         let Some(value) = kinds.next() else {
             let help = "add address = \"host:port\", or use `discover` or `srv`";
             table.lacks("address", "this backend has no `address`", help);
             return Ok(());
         };
         if let Some(second) = kinds.next() {
-            let message = format!(
-                "a backend cannot have both `{}` and `{}`",
-                value.key, second.key
-            );
+            let message = format!("a backend cannot have both `{}` and `{}`", value.key, second.key);
             return Err(second.problem(message, "make them two entries"));
         }
         if value.key != "address" {
             for key in ["name", "id"] {
                 let message = format!("`{key}` cannot go with `{}`", value.key);
-                table.refuse(
-                    key,
-                    message,
-                    "remove it: DNS may return many backends, and names them",
-                );
+                table.refuse(key, message, "remove it: DNS may return many backends, and names them");
             }
             let source = self.source(value)?;
-            self.discoveries.push(Discovery {
-                source,
-                weight,
-                state,
-            });
+            self.discoveries.push(Discovery { source, weight, state });
             return Ok(());
         }
 
@@ -109,11 +87,7 @@ impl Entries {
         self.claim_id(scheme, id.unwrap_or(place), span)
     }
 
-    fn add_address(
-        &mut self,
-        value: Value<'_>,
-        named: Option<Value<'_>>,
-    ) -> Result<&mut Backend, Problem> {
+    fn add_address(&mut self, value: Value<'_>, named: Option<Value<'_>>) -> Result<&mut Backend, Problem> {
         let address = value.address()?;
         let name = match named {
             Some(named) => named.name()?,
@@ -122,19 +96,12 @@ impl Entries {
         let span = named.unwrap_or(value).span();
         if let Some(first) = self.names.insert(name.clone(), span.clone()) {
             let message = format!("duplicate backend name {}", quote(&name));
-            let help =
-                "remove one or give it another `name`; `weight` gives a backend more clients";
+            let help = "remove one or give it another `name`; `weight` gives a backend more clients";
             return Err(Problem::new(span, message, help).against(&first));
         }
         self.targets.push((address.clone(), value.span()));
         let state = State::Active;
-        Ok(self.backends.push_mut(Backend {
-            name,
-            address,
-            weight: 1,
-            id: None,
-            state,
-        }))
+        Ok(self.backends.push_mut(Backend { name, address, weight: 1, id: None, state }))
     }
 
     fn claim_id(&mut self, scheme: Option<Scheme>, id: u32, span: Span) -> Result<(), Problem> {
@@ -142,9 +109,7 @@ impl Entries {
             && let Some(first) = self.ids.insert(id, span.clone())
         {
             let help = "give each its own `id`; one without has its place in the list, from 1";
-            return Err(
-                Problem::new(span, format!("duplicate backend id {id}"), help).against(&first),
-            );
+            return Err(Problem::new(span, format!("duplicate backend id {id}"), help).against(&first));
         }
         Ok(())
     }
@@ -156,9 +121,7 @@ impl Entries {
                 let help = "remove the port: each SRV record has its own";
                 return Err(value.expected("a DNS name", help));
             }
-            Source::Srv {
-                name: value.host_name()?,
-            }
+            Source::Srv { name: value.host_name()? }
         } else {
             let address = value.address()?;
             self.targets.push((address.clone(), value.span()));

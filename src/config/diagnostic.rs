@@ -51,12 +51,7 @@ pub(super) struct Problem {
 
 impl Problem {
     pub(super) fn new(span: Span, message: impl Display, help: impl Display) -> Self {
-        Self {
-            span,
-            message: printable(&message.to_string()),
-            help: printable(&help.to_string()),
-            other: None,
-        }
+        Self { span, message: printable(&message.to_string()), help: printable(&help.to_string()), other: None }
     }
 
     /// Points also to the place that this one conflicts with.
@@ -133,11 +128,7 @@ impl Problems {
         )
     }
 
-    fn into_error(
-        self,
-        in_full: impl Fn(&Problem) -> String,
-        in_brief: impl Fn(&Problem) -> String,
-    ) -> Error {
+    fn into_error(self, in_full: impl Fn(&Problem) -> String, in_brief: impl Fn(&Problem) -> String) -> Error {
         let (count, at_least) = (self.count(), if self.is_full() { "at least " } else { "" });
         let mut problems = self.kept.into_inner();
         problems.sort_by_key(|problem| problem.span.start);

@@ -18,11 +18,7 @@ pub(crate) use store::Locked;
 
 /// Each but `Add` names entries as the file does: by name, address, `discover` or `srv`.
 pub(crate) enum Change {
-    Add {
-        address: String,
-        name: Option<String>,
-        weight: Option<u32>,
-    },
+    Add { address: String, name: Option<String>, weight: Option<u32> },
     Remove(Vec<String>),
     SetState(Vec<String>, State),
     SetWeight(String, u32),
@@ -44,21 +40,14 @@ pub(crate) fn apply(
         Ok(())
     };
     match change {
-        Change::Add {
-            address,
-            name,
-            weight,
-        } => {
+        Change::Add { address, name, weight } => {
             let fields = [
                 ("name", name.as_deref().map(toml_string)),
                 ("address", Some(toml_string(address))),
                 ("weight", weight.map(number)),
                 ("id", free_id(service).map(number)),
             ];
-            let fields: Vec<_> = fields
-                .into_iter()
-                .filter_map(|(key, value)| Some((key, value?)))
-                .collect();
+            let fields: Vec<_> = fields.into_iter().filter_map(|(key, value)| Some((key, value?))).collect();
             edit(&|list| Ok(list.append(&fields)))?;
         }
         Change::Remove(names) => {
@@ -72,25 +61,11 @@ pub(crate) fn apply(
         Change::SetState(names, state) => {
             let is_default = *state == State::Active;
             for name in distinct(names) {
-                edit(&|list| {
-                    Ok(list.set(
-                        select(list, name)?,
-                        "state",
-                        &state.as_str().into(),
-                        is_default,
-                    ))
-                })?;
+                edit(&|list| Ok(list.set(select(list, name)?, "state", &state.as_str().into(), is_default)))?;
             }
         }
         Change::SetWeight(name, weight) => {
-            edit(&|list| {
-                Ok(list.set(
-                    select(list, name)?,
-                    "weight",
-                    &number(*weight),
-                    *weight == 1,
-                ))
-            })?;
+            edit(&|list| Ok(list.set(select(list, name)?, "weight", &number(*weight), *weight == 1)))?;
         }
     }
     Ok(format.encode(&text))
@@ -103,31 +78,19 @@ fn distinct(names: &[String]) -> impl Iterator<Item = &String> {
 
 /// The entry with this name, or else the only one with this address.
 fn select(list: &List<'_>, wanted: &str) -> Result<usize> {
-    let name = |entry| {
-        ["name", "address", "discover", "srv"]
-            .iter()
-            .find_map(|key| list.text(entry, key))
-    };
+    let name = |entry| ["name", "address", "discover", "srv"].iter().find_map(|key| list.text(entry, key));
     let wanted = wanted.trim();
     if let Some(entry) = (0..list.len()).find(|&entry| name(entry) == Some(wanted)) {
         return Ok(entry);
     }
-    let mut at_address =
-        (0..list.len()).filter(|&entry| list.text(entry, "address") == Some(wanted));
+    let mut at_address = (0..list.len()).filter(|&entry| list.text(entry, "address") == Some(wanted));
     match (at_address.next(), at_address.next()) {
         (Some(entry), None) => Ok(entry),
-        (Some(_), Some(_)) => bail!(
-            "several backends have the address {}; give a name",
-            quote(wanted)
-        ),
+        (Some(_), Some(_)) => bail!("several backends have the address {}; give a name", quote(wanted)),
         (None, _) => {
             let names = (0..list.len()).filter_map(name);
             let shown: Vec<_> = names.clone().take(10).map(quote).collect();
-            let more = if list.len() > shown.len() {
-                ", ..."
-            } else {
-                ""
-            };
+            let more = if list.len() > shown.len() { ", ..." } else { "" };
             let help = match keys::nearest(wanted, names).filter(|_| !more.is_empty()) {
                 Some(nearest) => format!("the nearest is {}", quote(nearest)),
                 None => format!("the service has {}{more}", shown.join(", ")),

@@ -40,10 +40,6 @@ pub(crate) fn haproxy(bytes: &[u8], path: &Path, reach: Reach) -> Result<Importe
 
 fn finish(drafts: &[draft::Draft], session: Session, program: &str) -> Result<Imported, Error> {
     let notes = session.into_notes()?;
-    let file = if drafts.is_empty() {
-        String::new()
-    } else {
-        draft::render(drafts, &notes, program)
-    };
+    let file = if drafts.is_empty() { String::new() } else { draft::render(drafts, &notes, program) };
     Ok(Imported { file, notes })
 }

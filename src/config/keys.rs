@@ -9,28 +9,11 @@ pub(super) struct Section {
     pub keys: &'static [&'static str],
 }
 
-pub(super) const ROOT: Section = Section {
-    title: "the top of the file",
-    keys: &["server", "log", "dns", "service"],
-};
-pub(super) const SERVER: Section = Section {
-    title: "[server]",
-    keys: &[
-        "workers",
-        "admin",
-        "admin_token_file",
-        "control_socket",
-        "shutdown_grace",
-    ],
-};
-pub(super) const LOG: Section = Section {
-    title: "[log]",
-    keys: &["level", "format", "connections"],
-};
-pub(super) const DNS: Section = Section {
-    title: "[dns]",
-    keys: &["servers"],
-};
+pub(super) const ROOT: Section = Section { title: "the top of the file", keys: &["server", "log", "dns", "service"] };
+pub(super) const SERVER: Section =
+    Section { title: "[server]", keys: &["workers", "admin", "admin_token_file", "control_socket", "shutdown_grace"] };
+pub(super) const LOG: Section = Section { title: "[log]", keys: &["level", "format", "connections"] };
+pub(super) const DNS: Section = Section { title: "[dns]", keys: &["servers"] };
 pub(super) const SERVICE: Section = Section {
     title: "[[service]]",
     keys: &[
@@ -48,83 +31,29 @@ pub(super) const SERVICE: Section = Section {
         "limits",
     ],
 };
-pub(super) const BACKEND: Section = Section {
-    title: "a backend",
-    keys: &[
-        "name", "address", "discover", "srv", "weight", "state", "id",
-    ],
-};
+pub(super) const BACKEND: Section =
+    Section { title: "a backend", keys: &["name", "address", "discover", "srv", "weight", "state", "id"] };
 pub(super) const RING: Section = Section {
     title: "[service.ring]",
-    keys: &[
-        "scheme",
-        "hash",
-        "seed",
-        "points",
-        "probes",
-        "label",
-        "ipv4_prefix",
-        "ipv6_prefix",
-    ],
+    keys: &["scheme", "hash", "seed", "points", "probes", "label", "ipv4_prefix", "ipv6_prefix"],
 };
-pub(super) const AFFINITY: Section = Section {
-    title: "[service.affinity]",
-    keys: &["mode", "hold", "max_clients", "load_factor"],
-};
+pub(super) const AFFINITY: Section =
+    Section { title: "[service.affinity]", keys: &["mode", "hold", "max_clients", "load_factor"] };
 pub(super) const HEALTH: Section = Section {
     title: "[service.health]",
-    keys: &[
-        "active",
-        "interval",
-        "timeout",
-        "fall",
-        "rise",
-        "slow_start",
-        "port",
-        "send",
-        "expect",
-        "http_path",
-    ],
+    keys: &["active", "interval", "timeout", "fall", "rise", "slow_start", "port", "send", "expect", "http_path"],
 };
-pub(super) const TIMEOUTS: Section = Section {
-    title: "[service.timeouts]",
-    keys: &[
-        "connect",
-        "idle",
-        "half_closed",
-        "proxy_header",
-        "keepalive",
-    ],
-};
-pub(super) const PROXY_PROTOCOL: Section = Section {
-    title: "[service.proxy_protocol]",
-    keys: &["accept_from", "send"],
-};
+pub(super) const TIMEOUTS: Section =
+    Section { title: "[service.timeouts]", keys: &["connect", "idle", "half_closed", "proxy_header", "keepalive"] };
+pub(super) const PROXY_PROTOCOL: Section =
+    Section { title: "[service.proxy_protocol]", keys: &["accept_from", "send"] };
 pub(super) const LIMITS: Section = Section {
     title: "[service.limits]",
-    keys: &[
-        "max_connections",
-        "max_per_client",
-        "rate_per_client",
-        "allow",
-        "deny",
-    ],
+    keys: &["max_connections", "max_per_client", "rate_per_client", "allow", "deny"],
 };
 
-const ALL: [Section; 12] = [
-    ROOT,
-    SERVER,
-    LOG,
-    DNS,
-    SERVICE,
-    BACKEND,
-    RING,
-    AFFINITY,
-    HEALTH,
-    TIMEOUTS,
-    PROXY_PROTOCOL,
-    LIMITS,
-];
+const ALL: [Section; 12] =
+    [ROOT, SERVER, LOG, DNS, SERVICE, BACKEND, RING, AFFINITY, HEALTH, TIMEOUTS, PROXY_PROTOCOL, LIMITS];
 
 impl Section {
     /// What to do about a key that this table does not have.
@@ -134,10 +63,7 @@ impl Section {
         let homes = homes.join(" or ");
         match nearest(unknown, self.keys.iter().copied()) {
             Some(key) if homes.is_empty() => format!("did you mean `{key}`?"),
-            Some(key) => format!(
-                "did you mean `{key}`? {} belongs in {homes}",
-                quote(unknown)
-            ),
+            Some(key) => format!("did you mean `{key}`? {} belongs in {homes}", quote(unknown)),
             None if homes.is_empty() => format!("the keys here are {}", self.keys.join(", ")),
             None => format!("it belongs in {homes}; a key is part of the last [header] above it"),
         }
@@ -153,13 +79,9 @@ pub(super) fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) 
     let likeness = |candidate: &str| {
         let candidate = candidate.to_lowercase();
         let by_edits = strsim::normalized_damerau_levenshtein(&word, &candidate);
-        let shares_a_stem = word.len().min(candidate.len()) >= 4
-            && (candidate.contains(&word) || word.contains(&candidate));
-        if shares_a_stem {
-            by_edits.max(0.6)
-        } else {
-            by_edits
-        }
+        let shares_a_stem =
+            word.len().min(candidate.len()) >= 4 && (candidate.contains(&word) || word.contains(&candidate));
+        if shares_a_stem { by_edits.max(0.6) } else { by_edits }
     };
     known
         .into_iter()

@@ -36,24 +36,15 @@ enum Visit {
 
 impl Listeners {
     /// Reads an address to listen on, and refuses it if another listener is in its way.
-    pub(super) fn claim(
-        &mut self,
-        value: Value<'_>,
-        service: Option<usize>,
-    ) -> Result<SocketAddr, Problem> {
+    pub(super) fn claim(&mut self, value: Value<'_>, service: Option<usize>) -> Result<SocketAddr, Problem> {
         let address = value.socket_address()?;
         if address.ip().is_multicast() {
             return Err(value.expected("an address of this host", "TCP has no multicast"));
         }
-        let mut rivals = wildcards(address)
-            .chain([address])
-            .chain(self.covered.get(&address).copied());
+        let mut rivals = wildcards(address).chain([address]).chain(self.covered.get(&address).copied());
         if let Some((other, claim)) = rivals.find_map(|rival| self.claims.get_key_value(&rival)) {
             let problem = if *other == address {
-                value.problem(
-                    format!("duplicate listener {address}"),
-                    "give each its own port",
-                )
+                value.problem(format!("duplicate listener {address}"), "give each its own port")
             } else {
                 value.problem(
                     format!("listener {address} overlaps {other}"),
@@ -64,8 +55,7 @@ impl Listeners {
         }
         let span = value.span();
         self.claims.insert(address, Claim { span, service });
-        self.covered
-            .extend(wildcards(address).map(|wildcard| (wildcard, address)));
+        self.covered.extend(wildcards(address).map(|wildcard| (wildcard, address)));
         Ok(address)
     }
 
@@ -77,9 +67,7 @@ impl Listeners {
     /// A depth-first search with its own stack, since a chain of services may be long.
     pub(super) fn find_loops(&self, services: &[Service], problems: &Problems) {
         let listened = self.claims.keys().map(SocketAddr::ip);
-        let sources = services
-            .iter()
-            .flat_map(|service| &service.source_addresses);
+        let sources = services.iter().flat_map(|service| &service.source_addresses);
         let local: HashSet<_> = listened.chain(sources.copied()).collect();
         let hops = |service: usize| {
             self.targets[service].iter().flat_map(|(address, span)| {
@@ -125,24 +113,19 @@ impl Listeners {
 
 /// The wildcard listeners that would take connections to `address`.
 pub(super) fn wildcards(address: SocketAddr) -> impl Iterator<Item = SocketAddr> {
-    let ips = [ANY_V6]
-        .into_iter()
-        .chain(address.is_ipv4().then_some(ANY_V4));
+    let ips = [ANY_V6].into_iter().chain(address.is_ipv4().then_some(ANY_V4));
     ips.map(move |ip| SocketAddr::new(ip, address.port()))
 }
 
 /// Where a connection to `address` arrives, as far as that is known without DNS.
 fn destinations(address: &Address) -> impl Iterator<Item = SocketAddr> {
-    let is_localhost =
-        |name: &str| name.trim_end_matches('.').rsplit('.').next() == Some("localhost");
+    let is_localhost = |name: &str| name.trim_end_matches('.').rsplit('.').next() == Some("localhost");
     let on = |ip, port| Some(SocketAddr::new(ip, port));
     let found = match *address {
         Address::Ip(to) if to.ip() == ANY_V4 => [on(LOOPBACK_V4, to.port()), None],
         Address::Ip(to) if to.ip() == ANY_V6 => [on(LOOPBACK_V6, to.port()), None],
         Address::Ip(to) => [Some(to), None],
-        Address::Host { ref name, port } if is_localhost(name) => {
-            [on(LOOPBACK_V4, port), on(LOOPBACK_V6, port)]
-        }
+        Address::Host { ref name, port } if is_localhost(name) => [on(LOOPBACK_V4, port), on(LOOPBACK_V6, port)],
         Address::Host { .. } => [None, None],
     };
     found.into_iter().flatten()
@@ -150,16 +133,9 @@ fn destinations(address: &Address) -> impl Iterator<Item = SocketAddr> {
 
 fn loop_problem(address: &Address, span: &Span, through: Option<&str>) -> Problem {
     let fault = match through {
-        Some(other) => format!(
-            "leads back to this service through service {}",
-            quote(other)
-        ),
+        Some(other) => format!("leads back to this service through service {}", quote(other)),
         None => "is this service's own listener".to_owned(),
     };
     let message = format!("backend {address} {fault}, so connections would loop");
-    Problem::new(
-        span.clone(),
-        message,
-        "point it at the server behind the proxy",
-    )
+    Problem::new(span.clone(), message, "point it at the server behind the proxy")
 }

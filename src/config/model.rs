@@ -56,11 +56,7 @@ pub(crate) struct Log {
 
 impl Default for Log {
     fn default() -> Self {
-        Self {
-            level: tracing::level_filters::LevelFilter::INFO,
-            format: LogFormat::Text,
-            connections: false,
-        }
+        Self { level: tracing::level_filters::LevelFilter::INFO, format: LogFormat::Text, connections: false }
     }
 }
 
@@ -176,12 +172,7 @@ pub(crate) struct Affinity {
 
 impl Default for Affinity {
     fn default() -> Self {
-        Self {
-            mode: Mode::Ring,
-            hold: Duration::from_secs(600),
-            max_clients: 1_000_000,
-            load_factor: None,
-        }
+        Self { mode: Mode::Ring, hold: Duration::from_secs(600), max_clients: 1_000_000, load_factor: None }
     }
 }
 

@@ -13,22 +13,12 @@ const MAX_PROBE_BYTES: usize = 1024;
 const MAX_KEEPALIVE_SECONDS: u64 = 7200;
 
 pub(super) fn affinity(table: &Table<'_>) -> Affinity {
-    let modes = [
-        ("ring", Mode::Ring),
-        ("keep", Mode::Keep),
-        ("evict", Mode::Evict),
-    ];
+    let modes = [("ring", Mode::Ring), ("keep", Mode::Keep), ("evict", Mode::Evict)];
     let default = Affinity::default();
     let affinity = Affinity {
-        mode: table
-            .get("mode", |value| value.choice(&modes))
-            .unwrap_or(default.mode),
-        hold: table
-            .get("hold", Value::duration_or_zero)
-            .unwrap_or(default.hold),
-        max_clients: table
-            .get("max_clients", |value| value.integer(1..=MAX_CLIENTS))
-            .unwrap_or(default.max_clients),
+        mode: table.get("mode", |value| value.choice(&modes)).unwrap_or(default.mode),
+        hold: table.get("hold", Value::duration_or_zero).unwrap_or(default.hold),
+        max_clients: table.get("max_clients", |value| value.integer(1..=MAX_CLIENTS)).unwrap_or(default.max_clients),
         load_factor: table.unless_off("load_factor", default.load_factor, load_factor),
     };
     if affinity.mode == Mode::Evict && affinity.load_factor.is_some() {
@@ -42,9 +32,7 @@ pub(super) fn affinity(table: &Table<'_>) -> Affinity {
 }
 
 fn load_factor(value: Value<'_>) -> Result<f64, Problem> {
-    let factor = value
-        .number()
-        .filter(|factor| factor.is_finite() && *factor >= 1.0);
+    let factor = value.number().filter(|factor| factor.is_finite() && *factor >= 1.0);
     factor.ok_or_else(|| {
         let help = "1.25 lets a backend take a quarter more than its fair share";
         value.expected("a finite number of at least 1", help)
@@ -55,15 +43,9 @@ pub(super) fn health(table: &Table<'_>) -> Health {
     let streak = |value: Value<'_>| value.integer(1..=MAX_STREAK);
     let default = Health::default();
     Health {
-        active: table
-            .get("active", Value::boolean)
-            .unwrap_or(default.active),
-        interval: table
-            .get("interval", Value::duration)
-            .unwrap_or(default.interval),
-        timeout: table
-            .get("timeout", Value::duration)
-            .unwrap_or(default.timeout),
+        active: table.get("active", Value::boolean).unwrap_or(default.active),
+        interval: table.get("interval", Value::duration).unwrap_or(default.interval),
+        timeout: table.get("timeout", Value::duration).unwrap_or(default.timeout),
         fall: table.get("fall", streak).unwrap_or(default.fall),
         rise: table.get("rise", streak).unwrap_or(default.rise),
         slow_start: table.unless_off("slow_start", default.slow_start, timer),
@@ -76,11 +58,7 @@ fn check(table: &Table<'_>) -> Check {
     if table.has("http_path") {
         for key in ["send", "expect"] {
             let message = format!("`{key}` cannot go with `http_path`");
-            table.refuse(
-                key,
-                message,
-                "a probe is either HTTP or send and expect: keep one",
-            );
+            table.refuse(key, message, "a probe is either HTTP or send and expect: keep one");
         }
         let path = table.get("http_path", http_path);
         return path.map_or(Check::Connect, |path| Check::Http { path });
@@ -91,10 +69,7 @@ fn check(table: &Table<'_>) -> Check {
     }
     let send = table.get("send", |value| value.verbatim(MAX_PROBE_BYTES));
     let expect = table.get("expect", |value| match value.verbatim(MAX_PROBE_BYTES)? {
-        "" => Err(value.problem(
-            "`expect` is empty",
-            "write text that a healthy reply contains",
-        )),
+        "" => Err(value.problem("`expect` is empty", "write text that a healthy reply contains")),
         text => Ok(text),
     });
     expect.map_or(Check::Connect, |expect| Check::Exchange {
@@ -118,17 +93,11 @@ fn http_path(value: Value<'_>) -> Result<String, Problem> {
 pub(super) fn timeouts(table: &Table<'_>) -> Timeouts {
     let default = Timeouts::default();
     Timeouts {
-        connect: table
-            .get("connect", Value::duration)
-            .unwrap_or(default.connect),
+        connect: table.get("connect", Value::duration).unwrap_or(default.connect),
         idle: table.unless_off("idle", default.idle, timer),
         half_closed: table.unless_off("half_closed", default.half_closed, timer),
-        proxy_header: table
-            .get("proxy_header", Value::duration)
-            .unwrap_or(default.proxy_header),
-        keepalive: table
-            .get("keepalive", keepalive)
-            .unwrap_or(default.keepalive),
+        proxy_header: table.get("proxy_header", Value::duration).unwrap_or(default.proxy_header),
+        keepalive: table.get("keepalive", keepalive).unwrap_or(default.keepalive),
     }
 }
 
@@ -141,9 +110,7 @@ fn timer(value: Value<'_>) -> Result<Duration, Problem> {
 }
 
 fn keepalive(value: Value<'_>) -> Result<Duration, Problem> {
-    let is_valid = |time: &Duration| {
-        time.subsec_nanos() == 0 && (1..=MAX_KEEPALIVE_SECONDS).contains(&time.as_secs())
-    };
+    let is_valid = |time: &Duration| time.subsec_nanos() == 0 && (1..=MAX_KEEPALIVE_SECONDS).contains(&time.as_secs());
     let time = value.duration_or_zero().ok().filter(is_valid);
     time.ok_or_else(|| value.expected("whole seconds from 1s to 2h", "write it as \"60s\""))
 }
@@ -160,19 +127,13 @@ pub(super) fn limits(table: &Table<'_>) -> Limits {
     let limit = |key| table.unless_off(key, None, |value| value.integer(1..=u32::MAX));
     if table.count("allow") == 0 {
         let message = "`allow` is empty, which would refuse every client";
-        table.refuse(
-            "allow",
-            message,
-            "list some networks, or leave the key out to allow all",
-        );
+        table.refuse("allow", message, "list some networks, or leave the key out to allow all");
     }
     Limits {
         max_connections: limit("max_connections"),
         max_per_client: limit("max_per_client"),
         rate_per_client: limit("rate_per_client"),
-        allow: table
-            .has("allow")
-            .then(|| table.list("allow", Value::network)),
+        allow: table.has("allow").then(|| table.list("allow", Value::network)),
         deny: table.list("deny", Value::network),
     }
 }

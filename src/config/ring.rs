@@ -18,31 +18,13 @@ pub(super) fn read(table: &Table<'_>) -> (Settings, Option<Scheme>) {
     };
 
     let mut ring = Settings::new(scheme.unwrap_or(Scheme::Ring));
-    set(
-        &mut ring.hash,
-        table.get("hash", |value| value.choice(&hashes)),
-    );
-    set(
-        &mut ring.seed,
-        table.get("seed", |value| value.integer(0..=u32::MAX)),
-    );
-    set(
-        &mut ring.points,
-        table.get("points", |value| value.integer(1..=MAX_POINTS as u32)),
-    );
-    set(
-        &mut ring.probes,
-        table.get("probes", |value| value.integer(1..=MAX_PROBES)),
-    );
+    set(&mut ring.hash, table.get("hash", |value| value.choice(&hashes)));
+    set(&mut ring.seed, table.get("seed", |value| value.integer(0..=u32::MAX)));
+    set(&mut ring.points, table.get("points", |value| value.integer(1..=MAX_POINTS as u32)));
+    set(&mut ring.probes, table.get("probes", |value| value.integer(1..=MAX_PROBES)));
     set(&mut ring.label, table.get("label", label));
-    set(
-        &mut ring.ipv4_prefix,
-        table.get("ipv4_prefix", |value| value.integer(0..=32)),
-    );
-    set(
-        &mut ring.ipv6_prefix,
-        table.get("ipv6_prefix", |value| value.integer(0..=128)),
-    );
+    set(&mut ring.ipv4_prefix, table.get("ipv4_prefix", |value| value.integer(0..=32)));
+    set(&mut ring.ipv6_prefix, table.get("ipv6_prefix", |value| value.integer(0..=128)));
     refuse_ignored_keys(table, &ring);
     (ring, scheme)
 }

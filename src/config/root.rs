@@ -19,17 +19,9 @@ const MAX_PATH_BYTES: usize = 4096;
 pub(super) fn read(root: &Table<'_>, folder: &Path) -> Config {
     let mut listeners = Listeners::default();
     let config = Config {
-        server: server(
-            &root.section("server", &keys::SERVER),
-            folder,
-            &mut listeners,
-        ),
+        server: server(&root.section("server", &keys::SERVER), folder, &mut listeners),
         log: log(&root.section("log", &keys::LOG)),
-        dns: Dns {
-            servers: root
-                .section("dns", &keys::DNS)
-                .list("servers", Value::name_server),
-        },
+        dns: Dns { servers: root.section("dns", &keys::DNS).list("servers", Value::name_server) },
         services: services(root, &mut listeners),
     };
     listeners.find_loops(&config.services, root.problems);
@@ -48,14 +40,10 @@ fn server(table: &Table<'_>, folder: &Path, listeners: &mut Listeners) -> Server
         );
     }
     Server {
-        workers: table
-            .get("workers", |value| value.integer(1..=MAX_WORKERS))
-            .map(usize::from),
+        workers: table.get("workers", |value| value.integer(1..=MAX_WORKERS)).map(usize::from),
         admin,
         admin_token_file,
-        control_socket: table.unless_off("control_socket", None, |value| {
-            socket_path(value, path(value)?)
-        }),
+        control_socket: table.unless_off("control_socket", None, |value| socket_path(value, path(value)?)),
         shutdown_grace: table
             .get("shutdown_grace", Value::duration_or_zero)
             .unwrap_or(Server::default().shutdown_grace),
@@ -85,15 +73,9 @@ fn log(table: &Table<'_>) -> Log {
     let formats = [("text", LogFormat::Text), ("json", LogFormat::Json)];
     let default = Log::default();
     Log {
-        level: table
-            .get("level", |value| value.choice(&levels))
-            .unwrap_or(default.level),
-        format: table
-            .get("format", |value| value.choice(&formats))
-            .unwrap_or(default.format),
-        connections: table
-            .get("connections", Value::boolean)
-            .unwrap_or(default.connections),
+        level: table.get("level", |value| value.choice(&levels)).unwrap_or(default.level),
+        format: table.get("format", |value| value.choice(&formats)).unwrap_or(default.format),
+        connections: table.get("connections", Value::boolean).unwrap_or(default.connections),
     }
 }
 
@@ -114,9 +96,7 @@ fn services(root: &Table<'_>, listeners: &mut Listeners) -> Vec<Service> {
                 return Ok(name);
             };
             let message = format!("duplicate service name {}", quote(&name));
-            Err(value
-                .problem(message, "give each service its own name")
-                .against(&first))
+            Err(value.problem(message, "give each service its own name").against(&first))
         });
         if count > 1 && !table.has("name") {
             let message = "this service has no `name`, and the file has several";
@@ -154,7 +134,6 @@ impl Service {
             backend
         });
         let written = self.backends.iter().map(super::Backend::to_placement);
-        self.ring
-            .count_points(&written.chain(found).collect::<Vec<_>>())
+        self.ring.count_points(&written.chain(found).collect::<Vec<_>>())
     }
 }

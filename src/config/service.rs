@@ -9,12 +9,7 @@ use super::value::Value;
 use super::{DEFAULT_SERVICE, Service, backends, keys, policies, ring};
 
 /// `index` is the service's place in the file.
-pub(super) fn read(
-    table: &Table<'_>,
-    name: Option<String>,
-    index: usize,
-    listeners: &mut Listeners,
-) -> Service {
+pub(super) fn read(table: &Table<'_>, name: Option<String>, index: usize, listeners: &mut Listeners) -> Service {
     if table.count("listen") == 0 {
         let help = "add one: listen = \"127.0.0.1:7000\"";
         table.lacks("listen", "this service has no `listen` address", help);
@@ -34,9 +29,7 @@ pub(super) fn read(
         affinity: policies::affinity(&table.section("affinity", &keys::AFFINITY)),
         health: policies::health(&table.section("health", &keys::HEALTH)),
         timeouts: policies::timeouts(&table.section("timeouts", &keys::TIMEOUTS)),
-        proxy_protocol: policies::proxy_protocol(
-            &table.section("proxy_protocol", &keys::PROXY_PROTOCOL),
-        ),
+        proxy_protocol: policies::proxy_protocol(&table.section("proxy_protocol", &keys::PROXY_PROTOCOL)),
         limits: policies::limits(&table.section("limits", &keys::LIMITS)),
     }
 }

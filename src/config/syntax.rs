@@ -17,11 +17,7 @@ const MAX_DEPTH: usize = 16;
 const MAX_BYTES_TO_RECOVER: usize = 256 << 10;
 
 /// Hands the tree to `read`, unless the text is not TOML.
-pub(super) fn parse<T>(
-    text: &str,
-    problems: &Problems,
-    read: impl FnOnce(&DeTable<'_>) -> T,
-) -> Option<T> {
+pub(super) fn parse<T>(text: &str, problems: &Problems, read: impl FnOnce(&DeTable<'_>) -> T) -> Option<T> {
     let lean = measure(text).map_err(|error| problems.add(error)).ok()?;
     let mut errors = match DeTable::parse(&lean) {
         Ok(document) => return Some(read(document.get_ref())),
@@ -72,11 +68,7 @@ fn measure(text: &str) -> Result<String, Problem> {
         if length > MAX_TOKEN_BYTES && !first.is_ascii_whitespace() {
             let limit = grouped(MAX_TOKEN_BYTES as u64);
             let message = format!("this key or value is longer than {limit} bytes");
-            return Err(Problem::new(
-                at..at + length,
-                message,
-                "shorten it, or close its quotes",
-            ));
+            return Err(Problem::new(at..at + length, message, "shorten it, or close its quotes"));
         }
         lean.push_str(&rest[..length]);
         line_is_empty = first == b'\n';
@@ -186,10 +178,7 @@ fn remedy(message: &str, line: &str) -> &'static str {
         "this line has a no-break space or an invisible character; type it again"
     } else if code.contains(|c| stray_byte(c).is_some()) {
         "this line is in a legacy code page; save the file as UTF-8"
-    } else if ["<<<<<<<", "=======", ">>>>>>>"]
-        .iter()
-        .any(|mark| code.starts_with(mark))
-    {
+    } else if ["<<<<<<<", "=======", ">>>>>>>"].iter().any(|mark| code.starts_with(mark)) {
         "this is the mark of a merge conflict; resolve it"
     } else if code.starts_with("```") {
         "this is a Markdown code fence; remove the line"

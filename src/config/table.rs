@@ -29,23 +29,13 @@ impl<'a> Table<'a> {
 
     /// A table that is the value of one of this table's keys, or an item of one.
     pub(super) fn open(&self, value: Value<'a>, section: &Section) -> Result<Self, Problem> {
-        let entries = value.as_table().ok_or_else(|| {
-            value.expected("a table", format!("put its keys under {}", section.title))
-        })?;
-        Ok(Self::new(
-            Some(entries),
-            value.span(),
-            section,
-            self.problems,
-        ))
+        let entries = value
+            .as_table()
+            .ok_or_else(|| value.expected("a table", format!("put its keys under {}", section.title)))?;
+        Ok(Self::new(Some(entries), value.span(), section, self.problems))
     }
 
-    fn new(
-        entries: Option<&'a DeTable<'a>>,
-        span: Span,
-        section: &Section,
-        problems: &'a Problems,
-    ) -> Self {
+    fn new(entries: Option<&'a DeTable<'a>>, span: Span, section: &Section, problems: &'a Problems) -> Self {
         let mut has_unknown_keys = false;
         for key in entries.into_iter().flat_map(DeTable::keys) {
             let name = key.get_ref().as_ref();
@@ -55,12 +45,7 @@ impl<'a> Table<'a> {
                 problems.add(Problem::new(key.span(), message, section.remedy(name)));
             }
         }
-        Self {
-            entries,
-            has_unknown_keys,
-            span,
-            problems,
-        }
+        Self { entries, has_unknown_keys, span, problems }
     }
 
     pub(super) fn value(&self, key: &'static str) -> Option<Value<'a>> {
@@ -72,11 +57,7 @@ impl<'a> Table<'a> {
     }
 
     /// `None` if the key is absent, or if its value is wrong, which is noted.
-    pub(super) fn get<T>(
-        &self,
-        key: &'static str,
-        read: impl FnOnce(Value<'a>) -> Result<T, Problem>,
-    ) -> Option<T> {
+    pub(super) fn get<T>(&self, key: &'static str, read: impl FnOnce(Value<'a>) -> Result<T, Problem>) -> Option<T> {
         self.note(read(self.value(key)?))
     }
 
@@ -95,16 +76,9 @@ impl<'a> Table<'a> {
     }
 
     /// The good items of a list. A lone value counts as a list of one.
-    pub(super) fn list<T>(
-        &self,
-        key: &'static str,
-        mut read: impl FnMut(Value<'a>) -> Result<T, Problem>,
-    ) -> Vec<T> {
+    pub(super) fn list<T>(&self, key: &'static str, mut read: impl FnMut(Value<'a>) -> Result<T, Problem>) -> Vec<T> {
         let items = self.value(key).into_iter().flat_map(Value::items);
-        items
-            .take_while(|_| !self.problems.is_full())
-            .filter_map(|item| self.note(read(item)))
-            .collect()
+        items.take_while(|_| !self.problems.is_full()).filter_map(|item| self.note(read(item))).collect()
     }
 
     pub(super) fn count(&self, key: &'static str) -> usize {
@@ -123,11 +97,8 @@ impl<'a> Table<'a> {
         let mut written = self.entries.into_iter().flat_map(DeTable::keys).take(100);
         if self.has(key) {
             self.refuse(key, message, help);
-        } else if !(self.has_unknown_keys
-            && written.any(|word| keys::nearest(word.get_ref(), [key]).is_some()))
-        {
-            self.problems
-                .add(Problem::new(self.span.clone(), message, help));
+        } else if !(self.has_unknown_keys && written.any(|word| keys::nearest(word.get_ref(), [key]).is_some())) {
+            self.problems.add(Problem::new(self.span.clone(), message, help));
         }
     }
 

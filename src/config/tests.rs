@@ -22,25 +22,13 @@ fn service(more: &str) -> Service {
 #[test]
 fn the_smallest_file_takes_every_default_and_equals_the_flags() {
     let config = parsed(SMALLEST);
-    assert_eq!(
-        (&config.server, &config.log),
-        (&Server::default(), &Log::default())
-    );
+    assert_eq!((&config.server, &config.log), (&Server::default(), &Log::default()));
     let only = &config.services[0];
     assert_eq!((only.name.as_str(), only.failover), (DEFAULT_SERVICE, true));
     assert_eq!(only.ring, crate::placement::Settings::default());
-    assert_eq!(
-        (&only.affinity, &only.health),
-        (&Affinity::default(), &Health::default())
-    );
-    assert_eq!(
-        (only.timeouts, &only.limits),
-        (Timeouts::default(), &Limits::default())
-    );
-    assert_eq!(
-        from_flags(&["127.0.0.1:7000".into()], &["a:1".into()]).unwrap(),
-        config
-    );
+    assert_eq!((&only.affinity, &only.health), (&Affinity::default(), &Health::default()));
+    assert_eq!((only.timeouts, &only.limits), (Timeouts::default(), &Limits::default()));
+    assert_eq!(from_flags(&["127.0.0.1:7000".into()], &["a:1".into()]).unwrap(), config);
 
     let error = from_flags(&["127.0.0.1:7000".into()], &["a".into()]).unwrap_err();
     assert_eq!(error.summary(), "`a` has no port");
@@ -58,24 +46,14 @@ fn every_key_changes_the_result() {
         ("label", "'{index}{name}'"),
         ("http_path", "'/'"),
     ];
-    for line in text
-        .lines()
-        .filter(|line| line.starts_with(char::is_alphabetic))
-    {
+    for line in text.lines().filter(|line| line.starts_with(char::is_alphabetic)) {
         let (key, _) = line.split_once(" = ").unwrap();
-        let other = others
-            .iter()
-            .find(|(name, _)| *name == key)
-            .map(|(_, value)| *value);
-        let values =
-            other
-                .into_iter()
-                .chain(["7", "'127.0.0.9:9'", "'127.0.0.9'", "true", "false"]);
+        let other = others.iter().find(|(name, _)| *name == key).map(|(_, value)| *value);
+        let values = other.into_iter().chain(["7", "'127.0.0.9:9'", "'127.0.0.9'", "true", "false"]);
         // `hash` and `scheme` rule out other keys, and `backends` takes several lines.
         if !matches!(key, "hash" | "scheme" | "backends") {
             let edits = values.map(|value| text.replacen(line, &format!("{key} = {value}"), 1));
-            let mut results =
-                edits.filter_map(|text| parse(text.as_bytes(), Path::new("folder/f")).ok());
+            let mut results = edits.filter_map(|text| parse(text.as_bytes(), Path::new("folder/f")).ok());
             assert!(results.any(|config| config != whole), "{line}");
         }
     }
@@ -84,46 +62,22 @@ fn every_key_changes_the_result() {
 #[test]
 fn values_land_in_their_own_fields() {
     let config = parsed(EVERY_KEY);
-    assert_eq!(
-        config.server.control_socket.unwrap(),
-        Path::new("folder/ringway.sock")
-    );
-    let [cache, web] = &config.services[..] else {
-        panic!("two services")
-    };
-    let names: Vec<_> = cache
-        .backends
-        .iter()
-        .map(|backend| backend.name.as_str())
-        .collect();
+    assert_eq!(config.server.control_socket.unwrap(), Path::new("folder/ringway.sock"));
+    let [cache, web] = &config.services[..] else { panic!("two services") };
+    let names: Vec<_> = cache.backends.iter().map(|backend| backend.name.as_str()).collect();
     assert_eq!(names, ["127.0.0.1:7001", "b", "c"]);
     assert_eq!((cache.health.fall, cache.health.rise), (3, 2));
-    assert_eq!(
-        cache.health.check,
-        Check::Exchange {
-            send: "PING\r\n".into(),
-            expect: "+PONG".into()
-        }
-    );
+    assert_eq!(cache.health.check, Check::Exchange { send: "PING\r\n".into(), expect: "+PONG".into() });
     assert_eq!(cache.timeouts.idle, Some(Duration::from_secs(3600)));
-    assert_eq!(
-        (cache.limits.max_per_client, cache.limits.rate_per_client),
-        (Some(1000), Some(200))
-    );
-    assert_eq!(
-        web.health.check,
-        Check::Http {
-            path: "/healthz".into()
-        }
-    );
+    assert_eq!((cache.limits.max_per_client, cache.limits.rate_per_client), (Some(1000), Some(200)));
+    assert_eq!(web.health.check, Check::Http { path: "/healthz".into() });
     assert_eq!((web.backends[1].id, web.ring.ipv6_prefix), (Some(5), 128));
 }
 
 #[test]
 fn encodings_and_line_ends_make_no_difference() {
     let windows = format!("\u{feff}{}", EVERY_KEY.replace('\n', "\r\n"));
-    let utf16 =
-        |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
+    let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
     let files: [Vec<u8>; 6] = [
         windows.clone().into(),
         utf16(&windows, u16::to_le_bytes),
@@ -157,58 +111,27 @@ fn a_persons_spellings_make_no_difference() {
     ];
     for (plain, other) in spellings {
         assert!(EVERY_KEY.contains(plain));
-        assert_eq!(
-            parsed(EVERY_KEY.replace(plain, other)),
-            parsed(EVERY_KEY),
-            "{other}"
-        );
+        assert_eq!(parsed(EVERY_KEY.replace(plain, other)), parsed(EVERY_KEY), "{other}");
     }
 }
 
 #[test]
 fn networks_and_name_servers_are_completed() {
-    let deny =
-        "limits.deny = ['10.1.2.3', '::1', '::ffff:10.0.0.0/104', '::ffff:1.2.3.4', '10.1.2.3/16']";
-    let networks: Vec<_> = service(deny)
-        .limits
-        .deny
-        .iter()
-        .map(ToString::to_string)
-        .collect();
-    assert_eq!(
-        networks,
-        [
-            "10.1.2.3/32",
-            "::1/128",
-            "10.0.0.0/8",
-            "1.2.3.4/32",
-            "10.1.0.0/16"
-        ]
-    );
+    let deny = "limits.deny = ['10.1.2.3', '::1', '::ffff:10.0.0.0/104', '::ffff:1.2.3.4', '10.1.2.3/16']";
+    let networks: Vec<_> = service(deny).limits.deny.iter().map(ToString::to_string).collect();
+    assert_eq!(networks, ["10.1.2.3/32", "::1/128", "10.0.0.0/8", "1.2.3.4/32", "10.1.0.0/16"]);
 
-    let dns = parsed(format!(
-        "dns.servers = ['127.0.0.1', '::1', '[::1]:54']\n{SMALLEST}"
-    ))
-    .dns;
+    let dns = parsed(format!("dns.servers = ['127.0.0.1', '::1', '[::1]:54']\n{SMALLEST}")).dns;
     let servers: Vec<_> = dns.servers.iter().map(ToString::to_string).collect();
     assert_eq!(servers, ["127.0.0.1:53", "[::1]:53", "[::1]:54"]);
 }
 
 #[test]
 fn off_and_zero_are_told_apart() {
-    assert_eq!(
-        service("drain_timeout = 0").drain_timeout,
-        Some(Duration::ZERO)
-    );
+    assert_eq!(service("drain_timeout = 0").drain_timeout, Some(Duration::ZERO));
     assert_eq!(service("drain_timeout = 'off'").drain_timeout, None);
-    assert_eq!(
-        service("timeouts.half_closed = 'Off'").timeouts.half_closed,
-        None
-    );
-    assert_eq!(
-        service("affinity.hold = '0s'").affinity.hold,
-        Duration::ZERO
-    );
+    assert_eq!(service("timeouts.half_closed = 'Off'").timeouts.half_closed, None);
+    assert_eq!(service("affinity.hold = '0s'").affinity.hold, Duration::ZERO);
 }
 
 #[test]
@@ -222,18 +145,11 @@ fn an_import_from_bytes_follows_no_include() {
 /// `sample` with a few ranges replaced by bytes that mean something to one of the parsers.
 fn damaged(sample: &'static str) -> impl Strategy<Value = Vec<u8>> {
     let byte = prop::sample::select(&b"\"'\\[]{}#;$=.,:-0 \n\r\t\x1b\xc3\xa9\xff"[..]);
-    let edit = (
-        0..sample.len(),
-        0..12_usize,
-        prop::collection::vec(byte, 0..4),
-    );
+    let edit = (0..sample.len(), 0..12_usize, prop::collection::vec(byte, 0..4));
     prop::collection::vec(edit, 1..4).prop_map(move |edits| {
         let mut bytes = sample.as_bytes().to_vec();
         for (start, length, new) in edits {
-            bytes.splice(
-                start.min(bytes.len())..(start + length).min(bytes.len()),
-                new,
-            );
+            bytes.splice(start.min(bytes.len())..(start + length).min(bytes.len()), new);
         }
         bytes
     })
@@ -244,11 +160,7 @@ fn is_safe_to_print(text: &str) -> bool {
 }
 
 fn seeded() -> ProptestConfig {
-    ProptestConfig {
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    }
+    ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() }
 }
 
 proptest! {

@@ -58,11 +58,7 @@ pub(super) fn decode(bytes: &[u8]) -> Result<(String, Format), DecodeError> {
     // Some tools add a second mark, and DOS ones end a file with Ctrl-Z.
     text.truncate(text.trim_end_matches('\x1a').len());
     text.drain(..text.len() - text.trim_start_matches('\u{feff}').len());
-    let format = Format {
-        encoding,
-        has_mark: mark_length > 0,
-        line_end,
-    };
+    let format = Format { encoding, has_mark: mark_length > 0, line_end };
     Ok((text, format))
 }
 
@@ -140,8 +136,5 @@ pub(super) fn toml_string(text: &str) -> toml_edit::Value {
         true => format!("\\u{:04x}", u32::from(character)),
         false => character.to_string(),
     });
-    quoted
-        .collect::<String>()
-        .parse()
-        .unwrap_or_else(|_| text.into())
+    quoted.collect::<String>().parse().unwrap_or_else(|_| text.into())
 }

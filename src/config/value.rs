@@ -86,11 +86,7 @@ impl<'a> Value<'a> {
     }
 
     pub(super) fn boolean(self) -> Result<bool, Problem> {
-        let word = self
-            .raw
-            .get_ref()
-            .as_str()
-            .map(|text| text.trim().to_lowercase());
+        let word = self.raw.get_ref().as_str().map(|text| text.trim().to_lowercase());
         match (self.raw.get_ref().as_bool(), word.as_deref()) {
             (Some(true), _) | (_, Some("true" | "yes" | "on")) => Ok(true),
             (Some(false), _) | (_, Some("false" | "no" | "off")) => Ok(false),
@@ -100,10 +96,7 @@ impl<'a> Value<'a> {
 
     pub(super) fn choice<T: Copy>(self, choices: &[(&str, T)]) -> Result<T, Problem> {
         let word = self.raw.get_ref().as_str().unwrap_or_default().trim();
-        if let Some((_, choice)) = choices
-            .iter()
-            .find(|(name, _)| name.eq_ignore_ascii_case(word))
-        {
+        if let Some((_, choice)) = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(word)) {
             return Ok(*choice);
         }
         let names = choices.iter().map(|(name, _)| *name);
@@ -132,31 +125,16 @@ impl<'a> Value<'a> {
         T: Copy + Into<u64> + TryFrom<u64>,
     {
         let (least, most) = ((*range.start()).into(), (*range.end()).into());
-        let wanted = || {
-            format!(
-                "a whole number from {} to {}",
-                grouped(least),
-                grouped(most)
-            )
-        };
+        let wanted = || format!("a whole number from {} to {}", grouped(least), grouped(most));
         // In much of the world "1.000" is a thousand.
         let is_ambiguous = self.written().trim().ends_with(".000");
-        let number = self
-            .number()
-            .filter(|number| number.fract() == 0.0 && !is_ambiguous);
-        let number = number
-            .ok_or_else(|| self.expected(wanted(), "write digits only, with no separators"))?;
+        let number = self.number().filter(|number| number.fract() == 0.0 && !is_ambiguous);
+        let number = number.ok_or_else(|| self.expected(wanted(), "write digits only, with no separators"))?;
         let checked = T::try_from(number as u64).ok();
-        checked
-            .filter(|_| (least as f64..=most as f64).contains(&number))
-            .ok_or_else(|| {
-                let help = if number < least as f64 {
-                    "raise it"
-                } else {
-                    "lower it"
-                };
-                self.expected(wanted(), format!("{help}, or leave the key out"))
-            })
+        checked.filter(|_| (least as f64..=most as f64).contains(&number)).ok_or_else(|| {
+            let help = if number < least as f64 { "raise it" } else { "lower it" };
+            self.expected(wanted(), format!("{help}, or leave the key out"))
+        })
     }
 
     /// A duration of at least a millisecond.
@@ -171,10 +149,7 @@ impl<'a> Value<'a> {
     /// A bare number is in seconds.
     pub(super) fn duration_or_zero(self) -> Result<Duration, Problem> {
         let text = self.written().trim();
-        if text
-            .strip_suffix('M')
-            .is_some_and(|count| count.trim().parse::<f64>().is_ok())
-        {
+        if text.strip_suffix('M').is_some_and(|count| count.trim().parse::<f64>().is_ok()) {
             let message = format!("{} could be minutes or months", quote(text));
             return Err(self.problem(message, "write a small m for minutes"));
         }
@@ -182,13 +157,10 @@ impl<'a> Value<'a> {
             Some(seconds) => Duration::try_from_secs_f64(seconds).ok(),
             None => parse_duration(text),
         };
-        duration
-            .filter(|duration| *duration <= MAX_DURATION)
-            .ok_or_else(|| {
-                let help =
-                    "write a number and a unit, such as \"500ms\", \"30s\", \"10m\" or \"2h\"";
-                self.expected("a duration of up to 365 days", help)
-            })
+        duration.filter(|duration| *duration <= MAX_DURATION).ok_or_else(|| {
+            let help = "write a number and a unit, such as \"500ms\", \"30s\", \"10m\" or \"2h\"";
+            self.expected("a duration of up to 365 days", help)
+        })
     }
 
     pub(super) fn expected(self, wanted: impl Display, help: impl Display) -> Problem {
@@ -200,10 +172,7 @@ impl<'a> Value<'a> {
             DeValue::Array(_) => "a list".to_owned(),
             DeValue::Table(_) => "a table".to_owned(),
         };
-        self.problem(
-            format!("`{}` must be {wanted}, not {found}", self.key),
-            help,
-        )
+        self.problem(format!("`{}` must be {wanted}, not {found}", self.key), help)
     }
 
     pub(super) fn problem(self, message: impl Display, help: impl Display) -> Problem {

@@ -119,12 +119,7 @@ impl Board {
     pub(super) fn record(&self, kind: EventKind, service: Option<&str>, text: String) {
         let events = &mut self.state().events;
         events.drain(..events.len().saturating_sub(MAX_EVENTS - 1));
-        events.push_back(Event {
-            at: SystemTime::now(),
-            kind,
-            service: service.map(str::to_owned),
-            text,
-        });
+        events.push_back(Event { at: SystemTime::now(), kind, service: service.map(str::to_owned), text });
     }
 }
 
@@ -138,10 +133,8 @@ impl Counters for Totals {
 
 /// What `sha256sum` prints for a file with these contents.
 pub(crate) fn digest(contents: &[u8]) -> String {
-    Sha256::digest(contents)
-        .iter()
-        .fold(String::new(), |mut hex, byte| {
-            let _ = write!(hex, "{byte:02x}");
-            hex
-        })
+    Sha256::digest(contents).iter().fold(String::new(), |mut hex, byte| {
+        let _ = write!(hex, "{byte:02x}");
+        hex
+    })
 }

@@ -29,12 +29,7 @@ pub(super) struct Chores {
 
 impl Chores {
     pub(super) fn new(now: Instant) -> Self {
-        Self {
-            due: now,
-            lopsided: HashSet::new(),
-            was_warming: false,
-            peak: None,
-        }
+        Self { due: now, lopsided: HashSet::new(), was_warming: false, peak: None }
     }
 
     pub(super) fn after_publishing(&mut self) {
@@ -50,12 +45,7 @@ pub(super) fn own_descriptors(workers: usize) -> usize {
 impl Controller {
     pub(super) async fn do_chores(&mut self) {
         let now = Instant::now();
-        self.chores.due = now
-            + if self.stop_by.is_some() {
-                WHILE_STOPPING
-            } else {
-                INTERVAL
-            };
+        self.chores.due = now + if self.stop_by.is_some() { WHILE_STOPPING } else { INTERVAL };
         self.update_capacity();
         self.end_drains(now).await;
         self.evict_for_slow_start(now).await;
@@ -80,21 +70,14 @@ impl Controller {
     /// Leaves descriptors for reloads, probes and the admin server. The limit may change under us.
     pub(super) fn update_capacity(&self) {
         let limit = descriptors::limit();
-        let reserved =
-            own_descriptors(self.crew.len()) + self.sockets.proxy.len() + (limit / 16).min(256);
-        self.crew
-            .set_capacity((limit.saturating_sub(reserved) / 2).max(1));
+        let reserved = own_descriptors(self.crew.len()) + self.sockets.proxy.len() + (limit / 16).min(256);
+        self.crew.set_capacity((limit.saturating_sub(reserved) / 2).max(1));
     }
 
     async fn end_drains(&mut self, now: Instant) {
-        let (overdue, waiting): (Vec<_>, Vec<_>) = self
-            .registry
-            .drain_deadlines()
-            .partition(|&(_, deadline)| deadline <= now);
-        self.chores.due = waiting
-            .iter()
-            .map(|&(_, deadline)| deadline)
-            .fold(self.chores.due, Instant::min);
+        let (overdue, waiting): (Vec<_>, Vec<_>) =
+            self.registry.drain_deadlines().partition(|&(_, deadline)| deadline <= now);
+        self.chores.due = waiting.iter().map(|&(_, deadline)| deadline).fold(self.chores.due, Instant::min);
         for (backend, _) in &overdue {
             tracing::info!(
                 backend = backend.name,
@@ -103,13 +86,8 @@ impl Controller {
             );
         }
         if !overdue.is_empty() {
-            let backends = overdue
-                .into_iter()
-                .map(|(backend, _)| Arc::clone(backend))
-                .collect();
-            self.crew
-                .close(Some(backends), CloseReason::DrainTimeout)
-                .await;
+            let backends = overdue.into_iter().map(|(backend, _)| Arc::clone(backend)).collect();
+            self.crew.close(Some(backends), CloseReason::DrainTimeout).await;
         }
     }
 
@@ -119,12 +97,10 @@ impl Controller {
             let config = &route.config;
             config.affinity.mode == Mode::Evict
                 && config.health.slow_start.is_some()
-                && route.members.iter().any(|member| {
-                    member
-                        .backend
-                        .health(|health| health.warmth(&config.health, now))
-                        .is_some()
-                })
+                && route
+                    .members
+                    .iter()
+                    .any(|member| member.backend.health(|health| health.warmth(&config.health, now)).is_some())
         });
         if std::mem::replace(&mut self.chores.was_warming, warming) || warming {
             self.crew.review().await;
@@ -135,12 +111,9 @@ impl Controller {
     fn warn_if_lopsided(&mut self, route: &Route) {
         match route.service.dominant_client() {
             Some(client) if self.chores.lopsided.insert(route.service.id) => {
-                let text = format!(
-                    "nearly all connections come from one address, {client}, so {ONE_ADDRESS_REMEDY}"
-                );
+                let text = format!("nearly all connections come from one address, {client}, so {ONE_ADDRESS_REMEDY}");
                 tracing::warn!(service = route.config.name, "{text}");
-                self.board
-                    .record(EventKind::Warning, Some(&route.config.name), text);
+                self.board.record(EventKind::Warning, Some(&route.config.name), text);
             }
             Some(_) => {}
             None => drop(self.chores.lopsided.remove(&route.service.id)),

@@ -7,10 +7,7 @@ use crate::routing::{Member, Route, Snapshot};
 pub(super) const NOTHING: &str = "nothing changed; 0.0% of clients moved";
 const MOST_LISTED: usize = 8;
 
-pub(super) fn describe(
-    (old_config, old): (&Config, &Snapshot),
-    (config, new): (&Config, &Snapshot),
-) -> String {
+pub(super) fn describe((old_config, old): (&Config, &Snapshot), (config, new): (&Config, &Snapshot)) -> String {
     let sections = [
         ("[server]", old_config.server != config.server),
         ("[log]", old_config.log != config.log),
@@ -24,16 +21,9 @@ pub(super) fn describe(
             None => Some(format!("added service {name}")),
         });
     }
-    let removed = old
-        .routes
-        .iter()
-        .filter(|route| new.route_of(&route.service).is_none());
+    let removed = old.routes.iter().filter(|route| new.route_of(&route.service).is_none());
     parts.extend(removed.map(|route| format!("removed service {}", route.config.name)));
-    if parts.is_empty() {
-        NOTHING.to_owned()
-    } else {
-        list(parts, "; ")
-    }
+    if parts.is_empty() { NOTHING.to_owned() } else { list(parts, "; ") }
 }
 
 fn describe_service(old: &Route, new: &Route) -> Option<String> {
@@ -42,16 +32,11 @@ fn describe_service(old: &Route, new: &Route) -> Option<String> {
         let name = &member.config.name;
         match old.index_of(name) {
             Some(index) => parts.extend(describe_backend(&old.members[index], member)),
-            None if member.addresses.is_empty() => {
-                parts.push(format!("added {name} with no address yet"))
-            }
+            None if member.addresses.is_empty() => parts.push(format!("added {name} with no address yet")),
             None => parts.push(format!("added {name}")),
         }
     }
-    let removed = old
-        .members
-        .iter()
-        .filter(|member| new.index_of(&member.config.name).is_none());
+    let removed = old.members.iter().filter(|member| new.index_of(&member.config.name).is_none());
     parts.extend(removed.map(|member| format!("removed {}", member.config.name)));
     let (a, b) = (&old.config, &new.config);
     parts.extend(changed(&[
@@ -74,32 +59,17 @@ fn describe_service(old: &Route, new: &Route) -> Option<String> {
     if parts.is_empty() {
         return None;
     }
-    let active = |route: &Route| {
-        route
-            .members
-            .iter()
-            .map(|member| member.config.state == State::Active)
-            .collect::<Vec<_>>()
-    };
-    let moved = placement::moved(
-        (&old.placement, &active(old)),
-        (&new.placement, &active(new)),
-    );
-    Some(format!(
-        "{} ({:.1}% of clients moved)",
-        list(parts, ", "),
-        moved * 100.0
-    ))
+    let active =
+        |route: &Route| route.members.iter().map(|member| member.config.state == State::Active).collect::<Vec<_>>();
+    let moved = placement::moved((&old.placement, &active(old)), (&new.placement, &active(new)));
+    Some(format!("{} ({:.1}% of clients moved)", list(parts, ", "), moved * 100.0))
 }
 
 fn describe_backend(old: &Member, new: &Member) -> Option<String> {
     let (a, b) = (&old.config, &new.config);
     let addresses = || match &*new.addresses {
         [] => "has no address".to_owned(),
-        all => format!(
-            "at {}",
-            list(all.iter().map(ToString::to_string).collect(), " ")
-        ),
+        all => format!("at {}", list(all.iter().map(ToString::to_string).collect(), " ")),
     };
     let changes = [
         (a.state != b.state).then(|| b.state.as_str().to_owned()),
@@ -112,9 +82,7 @@ fn describe_backend(old: &Member, new: &Member) -> Option<String> {
 }
 
 fn changed<'a>(keys: &'a [(&str, bool)]) -> impl Iterator<Item = String> + 'a {
-    keys.iter()
-        .filter(|(_, differs)| *differs)
-        .map(|(key, _)| format!("changed {key}"))
+    keys.iter().filter(|(_, differs)| *differs).map(|(key, _)| format!("changed {key}"))
 }
 
 fn list(mut parts: Vec<String>, separator: &str) -> String {

@@ -110,15 +110,10 @@ impl Dns {
 
     /// Follows these files' names, and waits for those that are new until none is answered for `patience`.
     pub(super) async fn settle(&mut self, configs: &[&Config], patience: Duration) {
-        let (limit, mut deadline, mut waiting_for) =
-            (Instant::now() + LONGEST_WAIT, Instant::now(), 0);
+        let (limit, mut deadline, mut waiting_for) = (Instant::now() + LONGEST_WAIT, Instant::now(), 0);
         self.follow(configs);
         loop {
-            let unanswered = || {
-                self.following
-                    .iter()
-                    .filter(|(_, following)| following.last == Last::Unanswered)
-            };
+            let unanswered = || self.following.iter().filter(|(_, following)| following.last == Last::Unanswered);
             match unanswered().count() {
                 0 => return,
                 count if count == waiting_for => {}
@@ -126,14 +121,7 @@ impl Dns {
                     let lacks_only_families = unanswered().all(|(query, _)| self.has_answer(query));
                     (waiting_for, deadline) = (
                         count,
-                        limit.min(
-                            Instant::now()
-                                + if lacks_only_families {
-                                    OTHER_FAMILY_WAIT
-                                } else {
-                                    patience
-                                },
-                        ),
+                        limit.min(Instant::now() + if lacks_only_families { OTHER_FAMILY_WAIT } else { patience }),
                     );
                 }
             }
@@ -145,15 +133,8 @@ impl Dns {
                 Ok(false) => {}
                 // A name is waited for once, or a dead server would slow every later edit.
                 Err(_) => {
-                    let unanswered = self
-                        .following
-                        .values_mut()
-                        .filter(|following| following.last == Last::Unanswered);
-                    return unanswered.for_each(|following| {
-                        following.last = Last::Empty {
-                            since: Instant::now(),
-                        }
-                    });
+                    let unanswered = self.following.values_mut().filter(|following| following.last == Last::Unanswered);
+                    return unanswered.for_each(|following| following.last = Last::Empty { since: Instant::now() });
                 }
             }
         }
@@ -161,34 +142,19 @@ impl Dns {
 
     /// Follows these files' names and no others, through the last file's servers.
     pub(super) fn follow(&mut self, configs: &[&Config]) {
-        let wanted: HashSet<_> = configs
-            .iter()
-            .flat_map(|config| self.queries(config))
-            .collect();
+        let wanted: HashSet<_> = configs.iter().flat_map(|config| self.queries(config)).collect();
         let servers = configs.last().map_or(&[][..], |config| &config.dns.servers);
-        self.resolver
-            .take_if(|(asked, _)| asked != servers || wanted.is_empty());
+        self.resolver.take_if(|(asked, _)| asked != servers || wanted.is_empty());
         let kept = |query: &Query| self.resolver.is_some() && wanted.contains(query);
-        self.following
-            .extract_if(|query, _| !kept(query))
-            .for_each(|(_, following)| following.task.abort());
-        self.answers
-            .hosts
-            .retain(|name, _| wanted.contains(&Query::new(Kind::V4, name)));
-        self.answers
-            .services
-            .retain(|name, _| wanted.contains(&Query::new(Kind::Srv, name)));
+        self.following.extract_if(|query, _| !kept(query)).for_each(|(_, following)| following.task.abort());
+        self.answers.hosts.retain(|name, _| wanted.contains(&Query::new(Kind::V4, name)));
+        self.answers.services.retain(|name, _| wanted.contains(&Query::new(Kind::Srv, name)));
         for query in wanted {
-            let (_, resolver) = self
-                .resolver
-                .get_or_insert_with(|| (servers.to_vec(), Resolver::new(servers)));
-            self.following
-                .entry(query)
-                .or_insert_with_key(|query| Following {
-                    task: tokio::spawn(resolver.clone().follow(query.clone(), self.sender.clone()))
-                        .abort_handle(),
-                    last: Last::Unanswered,
-                });
+            let (_, resolver) = self.resolver.get_or_insert_with(|| (servers.to_vec(), Resolver::new(servers)));
+            self.following.entry(query).or_insert_with_key(|query| Following {
+                task: tokio::spawn(resolver.clone().follow(query.clone(), self.sender.clone())).abort_handle(),
+                last: Last::Unanswered,
+            });
         }
     }
 
@@ -206,12 +172,7 @@ impl Dns {
                     Source::Addresses { name, .. } => queries.extend(host(name)),
                     Source::Srv { name } => {
                         queries.push(Query::new(Kind::Srv, name));
-                        queries.extend(
-                            self.answers
-                                .targets(name)
-                                .iter()
-                                .flat_map(|target| host(&target.host)),
-                        );
+                        queries.extend(self.answers.targets(name).iter().flat_map(|target| host(&target.host)));
                     }
                 }
             }
@@ -238,11 +199,8 @@ impl Dns {
     }
 
     fn note(&mut self, query: &Query, outcome: Outcome, now: Instant) {
-        let sibling = self
-            .following
-            .get(&query.sibling())
-            .filter(|_| query.kind != Kind::Srv)
-            .map(|following| following.last);
+        let sibling =
+            self.following.get(&query.sibling()).filter(|_| query.kind != Kind::Srv).map(|following| following.last);
         let Some(following) = self.following.get_mut(query) else {
             return;
         };
@@ -253,8 +211,7 @@ impl Dns {
             (Outcome::Failed(_), _) => Last::Failed,
             _ => Last::Found,
         };
-        let is_news =
-            before != following.last && !matches!(sibling, Some(Last::Found | Last::Unanswered));
+        let is_news = before != following.last && !matches!(sibling, Some(Last::Found | Last::Unanswered));
         let name = &query.name;
         match outcome {
             Outcome::Addresses(found) => self.replace_family(query, found),
@@ -267,26 +224,19 @@ impl Dns {
                     self.replace_family(query, Vec::new());
                 }
             }
-            Outcome::Empty if is_news => throttled!(
-                name,
-                "DNS has no records for this name; any last good answer stands"
-            ),
-            Outcome::Failed(error) if is_news => throttled!(
-                name,
-                error,
-                "DNS lookup failed; any last good answer stands"
-            ),
+            Outcome::Empty if is_news => {
+                throttled!(name, "DNS has no records for this name; any last good answer stands")
+            }
+            Outcome::Failed(error) if is_news => {
+                throttled!(name, error, "DNS lookup failed; any last good answer stands")
+            }
             Outcome::Empty | Outcome::Failed(_) => {}
         }
     }
 
     fn replace_family(&mut self, query: &Query, mut addresses: Vec<IpAddr>) {
         let known = self.answers.addresses(&query.name);
-        addresses.extend(
-            known
-                .iter()
-                .filter(|address| address.is_ipv4() != (query.kind == Kind::V4)),
-        );
+        addresses.extend(known.iter().filter(|address| address.is_ipv4() != (query.kind == Kind::V4)));
         addresses.sort_unstable();
         addresses.dedup();
         self.dirty |= addresses != known;

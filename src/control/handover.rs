@@ -47,10 +47,7 @@ pub(super) async fn accept_requests(listener: UnixListener, requests: mpsc::Send
                 Ok(request) => drop(requests.send(request).await),
                 // A plain start connects and leaves, to see whether the socket is stale.
                 Err(error) if wire::is_hang_up(&error) => {}
-                Err(error) => throttled!(
-                    error = format!("{error:#}"),
-                    "refused a connection to the control socket"
-                ),
+                Err(error) => throttled!(error = format!("{error:#}"), "refused a connection to the control socket"),
             }
         });
     }
@@ -67,10 +64,7 @@ async fn greet(stream: UnixStream) -> Result<Request> {
 
 /// Each side gives the other its clients' connections to keep, so each checks who the other is.
 fn open(stream: UnixStream, timeout: Duration) -> Result<Wire> {
-    let (theirs, ours) = (
-        stream.peer_cred()?.uid(),
-        rustix::process::geteuid().as_raw(),
-    );
+    let (theirs, ours) = (stream.peer_cred()?.uid(), rustix::process::geteuid().as_raw());
     ensure!(
         theirs == ours,
         "the other process runs as user {theirs} and this one as user {ours}; they must be the same"
@@ -81,11 +75,7 @@ fn open(stream: UnixStream, timeout: Duration) -> Result<Wire> {
 impl Controller {
     /// Returns whether the other process now serves, in which case this one must exit. `stop` calls the
     /// handover off, if it can still be.
-    pub(super) async fn hand_over(
-        &mut self,
-        request: Request,
-        stop: impl Future<Output = ()>,
-    ) -> bool {
+    pub(super) async fn hand_over(&mut self, request: Request, stop: impl Future<Output = ()>) -> bool {
         let (pid, hang_up) = (request.hello.pid, request.wire.hang_up_later());
         let estate = give::Estate {
             registry: self.registry.clone(),

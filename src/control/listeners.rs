@@ -42,47 +42,37 @@ impl Sockets {
         let mut proxy = Vec::new();
         for service in &config.services {
             for &address in &service.listen {
-                proxy.push(self.bind(address).with_context(|| {
-                    format!("service {:?} cannot listen on {address}", service.name)
-                })?);
+                proxy.push(
+                    self.bind(address)
+                        .with_context(|| format!("service {:?} cannot listen on {address}", service.name))?,
+                );
             }
-            if let Some(foreign) = service
-                .source_addresses
-                .iter()
-                .find(|&&source| !net::is_own(source))
-            {
+            if let Some(foreign) = service.source_addresses.iter().find(|&&source| !net::is_own(source)) {
                 bail!(
                     "service {:?} has {foreign} in source_addresses, but it is not an address of this machine",
                     service.name
                 );
             }
         }
-        let admin = config.server.admin.map(|address| {
-            self.bind(address)
-                .with_context(|| format!("the admin server cannot listen on {address}"))
-        });
+        let admin = config
+            .server
+            .admin
+            .map(|address| self.bind(address).with_context(|| format!("the admin server cannot listen on {address}")));
         let admin = admin.transpose()?;
         let control = match (&self.control, &config.server.control_socket) {
             (_, None) => None,
             // A process that takes over has reached this socket by its own `control_socket`.
             (Some(control), Some(_)) => Some(control.clone()),
-            (None, Some(path)) => Some(Control::bind(path).with_context(|| {
-                format!("cannot listen on the control socket {}", path.display())
-            })?),
+            (None, Some(path)) => Some(
+                Control::bind(path)
+                    .with_context(|| format!("cannot listen on the control socket {}", path.display()))?,
+            ),
         };
-        Ok(Self {
-            proxy,
-            admin,
-            control,
-        })
+        Ok(Self { proxy, admin, control })
     }
 
     fn bind(&self, address: SocketAddr) -> Result<Bound> {
-        let same_port = self
-            .proxy
-            .iter()
-            .chain(&self.admin)
-            .filter(|bound| bound.address.port() == address.port());
+        let same_port = self.proxy.iter().chain(&self.admin).filter(|bound| bound.address.port() == address.port());
         if let Some(bound) = same_port.clone().find(|bound| bound.address == address) {
             return Ok(bound.clone());
         }
@@ -92,39 +82,29 @@ impl Sockets {
             _ => Err(error),
         });
         let remedy = |error: io::Error| match error.kind() {
-            ErrorKind::AddrInUse if !self.proxy.is_empty() => anyhow!(
-                "{error}: another process has this port; once it is free, SIGHUP tries again"
-            ),
-            ErrorKind::AddrInUse => anyhow!(
-                "{error}: another process has this port; to replace a running Ringway, use --takeover"
-            ),
+            ErrorKind::AddrInUse if !self.proxy.is_empty() => {
+                anyhow!("{error}: another process has this port; once it is free, SIGHUP tries again")
+            }
+            ErrorKind::AddrInUse => {
+                anyhow!("{error}: another process has this port; to replace a running Ringway, use --takeover")
+            }
             ErrorKind::PermissionDenied => {
                 anyhow!("{error}: ports below 1024 need CAP_NET_BIND_SERVICE")
             }
             ErrorKind::AddrNotAvailable => anyhow!("{error}: this machine has no such address"),
             _ => error.into(),
         };
-        Ok(Bound {
-            address,
-            socket: Arc::new(socket.map_err(remedy)?),
-        })
+        Ok(Bound { address, socket: Arc::new(socket.map_err(remedy)?) })
     }
 
     /// Pairs each socket with the route of the service that `registry` has it under, if `snapshot` has one.
     pub(super) fn listeners(&self, registry: &Registry, snapshot: &Snapshot) -> Vec<Listener> {
-        let live = registry
-            .services
-            .iter()
-            .filter(|entry| entry.removed.is_none());
-        let services: HashMap<_, _> = live
-            .flat_map(|entry| entry.listen.iter().map(|address| (address, &entry.service)))
-            .collect();
+        let live = registry.services.iter().filter(|entry| entry.removed.is_none());
+        let services: HashMap<_, _> =
+            live.flat_map(|entry| entry.listen.iter().map(|address| (address, &entry.service))).collect();
         let pair = |bound: &Bound| {
             let route = snapshot.route_of(services.get(&bound.address)?)?;
-            Some(Listener {
-                socket: Arc::clone(&bound.socket),
-                route: Arc::clone(route),
-            })
+            Some(Listener { socket: Arc::clone(&bound.socket), route: Arc::clone(route) })
         };
         self.proxy.iter().filter_map(pair).collect()
     }
@@ -144,9 +124,7 @@ impl Control {
             }
             match UnixStream::connect(path) {
                 Ok(_) => bail!("a running Ringway has it; to replace that process, use --takeover"),
-                Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
-                    std::fs::remove_file(path)?
-                }
+                Err(error) if error.kind() == ErrorKind::ConnectionRefused => std::fs::remove_file(path)?,
                 Err(error) => return Err(error.into()),
             }
         }
@@ -155,10 +133,7 @@ impl Control {
         // Nobody can connect before `listen`, so there is no moment at which others could.
         std::fs::set_permissions(path, PermissionsExt::from_mode(0o600))?;
         socket.listen(16)?;
-        Ok(Self {
-            path: path.to_owned(),
-            socket: Arc::new(socket.into()),
-        })
+        Ok(Self { path: path.to_owned(), socket: Arc::new(socket.into()) })
     }
 
     pub(super) fn acceptor(&self) -> io::Result<tokio::net::UnixListener> {

@@ -41,35 +41,24 @@ struct Plan {
 
 impl Probes {
     pub(super) fn new(reports: HealthReports) -> Self {
-        Self {
-            running: HashMap::new(),
-            reports,
-        }
+        Self { running: HashMap::new(), reports }
     }
 
     pub(super) fn follow(&mut self, snapshot: &Snapshot) {
         let mut former = std::mem::take(&mut self.running);
-        for route in snapshot
-            .routes
-            .iter()
-            .filter(|route| route.config.health.active)
-        {
-            let probed = route.members.iter().filter(|member| {
-                member.config.state != State::Disabled && !member.addresses.is_empty()
-            });
+        for route in snapshot.routes.iter().filter(|route| route.config.health.active) {
+            let probed = route
+                .members
+                .iter()
+                .filter(|member| member.config.state != State::Disabled && !member.addresses.is_empty());
             for member in probed {
-                let (key, plan) = (
-                    (route.service.id, member.config.name.clone()),
-                    Plan::new(route, member),
-                );
+                let (key, plan) = ((route.service.id, member.config.name.clone()), Plan::new(route, member));
                 let task = match former.remove(&key) {
                     Some((same, task)) if same == plan => task,
                     outdated => {
                         outdated.inspect(|(_, task)| task.abort());
-                        let (service, backend) =
-                            (Arc::clone(&route.service), Arc::clone(&member.backend));
-                        tokio::spawn(plan.clone().repeat(service, backend, self.reports.clone()))
-                            .abort_handle()
+                        let (service, backend) = (Arc::clone(&route.service), Arc::clone(&member.backend));
+                        tokio::spawn(plan.clone().repeat(service, backend, self.reports.clone())).abort_handle()
                     }
                 };
                 self.running.insert(key, (plan, task));
@@ -102,14 +91,11 @@ impl Plan {
             let Some(result) = Box::pin(self.probe()).await else {
                 continue;
             };
-            if let Some(change) = backend
-                .health(|health| health.probed(result, &self.policy, self.failover, Instant::now()))
+            if let Some(change) =
+                backend.health(|health| health.probed(result, &self.policy, self.failover, Instant::now()))
             {
-                let _ = reports.send(HealthReport {
-                    service: Arc::clone(&service),
-                    backend: Arc::clone(&backend),
-                    change,
-                });
+                let _ =
+                    reports.send(HealthReport { service: Arc::clone(&service), backend: Arc::clone(&backend), change });
             }
         }
     }
@@ -129,10 +115,7 @@ impl Plan {
                     continue;
                 }
                 Ok(Err(error)) => error.to_string(),
-                Err(_) => format!(
-                    "no answer in {}",
-                    humantime::format_duration(self.policy.timeout)
-                ),
+                Err(_) => format!("no answer in {}", humantime::format_duration(self.policy.timeout)),
             };
             first_fault.get_or_insert(format!("probe of {to}: {fault}"));
         }
@@ -140,20 +123,14 @@ impl Plan {
     }
 
     async fn ask(&self, to: SocketAddr, header: Option<ProxyVersion>) -> io::Result<()> {
-        let from = self
-            .sources
-            .iter()
-            .find(|from| from.is_ipv4() == to.is_ipv4());
+        let from = self.sources.iter().find(|from| from.is_ipv4() == to.is_ipv4());
         let mut stream = TcpStream::from_std(net::connect(to, from.copied(), false)?.into())?;
         stream.writable().await?;
         if let Some(error) = stream.take_error()? {
             return Err(error);
         }
         // Version 1 has no LOCAL command, and some servers refuse UNKNOWN.
-        let own = Endpoints {
-            source: stream.local_addr()?,
-            destination: to,
-        };
+        let own = Endpoints { source: stream.local_addr()?, destination: to };
         let mut request = header
             .map(|version| header::encode(version, (version == ProxyVersion::V1).then_some(own)))
             .unwrap_or_default();
@@ -162,7 +139,10 @@ impl Plan {
             Check::Exchange { send, .. } => request.extend(send.as_bytes()),
             Check::Http { path } => {
                 let host = &self.host;
-                request.extend(format!("GET {path} HTTP/1.1\r\nHost: {host}\r\nUser-Agent: ringway\r\nConnection: close\r\n\r\n").bytes());
+                request.extend(
+                    format!("GET {path} HTTP/1.1\r\nHost: {host}\r\nUser-Agent: ringway\r\nConnection: close\r\n\r\n")
+                        .bytes(),
+                );
             }
         }
         stream.write_all(&request).await?;
@@ -179,16 +159,10 @@ impl Plan {
 /// `None` while more of the reply could change the verdict.
 fn judge(check: &Check, reply: &[u8]) -> Option<Result<(), String>> {
     if let Check::Exchange { expect, .. } = check {
-        let found = expect.is_empty()
-            || reply
-                .windows(expect.len())
-                .any(|window| window == expect.as_bytes());
+        let found = expect.is_empty() || reply.windows(expect.len()).any(|window| window == expect.as_bytes());
         return found.then_some(Ok(()));
     }
-    let line = reply
-        .split_inclusive(|&byte| byte == b'\n')
-        .next()
-        .filter(|line| line.ends_with(b"\n"))?;
+    let line = reply.split_inclusive(|&byte| byte == b'\n').next().filter(|line| line.ends_with(b"\n"))?;
     let mut response = httparse::Response::new(&mut []);
     Some(match response.parse(line).ok().and(response.code) {
         Some(200..400) => Ok(()),
@@ -200,9 +174,6 @@ fn judge(check: &Check, reply: &[u8]) -> Option<Result<(), String>> {
 fn unexpected(reply: &[u8]) -> String {
     match reply {
         [] => "closed with no reply".to_owned(),
-        _ => format!(
-            "unexpected reply \"{}\"",
-            reply[..reply.len().min(QUOTED_BYTES)].escape_ascii()
-        ),
+        _ => format!("unexpected reply \"{}\"", reply[..reply.len().min(QUOTED_BYTES)].escape_ascii()),
     }
 }

@@ -47,41 +47,25 @@ pub(super) struct Build {
 }
 
 impl Registry {
-    pub(super) fn build(
-        &self,
-        config: &Config,
-        answers: &Answers,
-        running: &Snapshot,
-        now: Instant,
-    ) -> Result<Build> {
+    pub(super) fn build(&self, config: &Config, answers: &Answers, running: &Snapshot, now: Instant) -> Result<Build> {
         let (entries, unmatched) = self.match_with(&config.services);
         let (mut services, mut routes, mut points) = (Vec::new(), Vec::new(), 0);
-        for ((entry, service), resolved) in entries
-            .into_iter()
-            .zip(&config.services)
-            .zip(members::resolve(config, answers))
+        for ((entry, service), resolved) in
+            entries.into_iter().zip(&config.services).zip(members::resolve(config, answers))
         {
             let mut entry = entry.unwrap_or_else(|| Entry::new(Service::new(&service.name)));
-            let list: Vec<_> = resolved
-                .iter()
-                .map(|backend| backend.config.to_placement())
-                .collect();
+            let list: Vec<_> = resolved.iter().map(|backend| backend.config.to_placement()).collect();
             points += service.ring.count_points(&list);
             ensure!(
                 points <= MAX_POINTS,
                 "with its discovered backends, service {:?} takes the total past {MAX_POINTS} points",
                 service.name
             );
-            let unchanged = running
-                .route_of(&entry.service)
-                .map(|route| &route.placement);
-            let placement = match unchanged
-                .filter(|old| *old.settings() == service.ring && old.backends() == list)
-            {
+            let unchanged = running.route_of(&entry.service).map(|route| &route.placement);
+            let placement = match unchanged.filter(|old| *old.settings() == service.ring && old.backends() == list) {
                 Some(placement) => Arc::clone(placement),
                 None => Arc::new(
-                    Placement::new(&service.ring, list)
-                        .with_context(|| format!("service {:?}", service.name))?,
+                    Placement::new(&service.ring, list).with_context(|| format!("service {:?}", service.name))?,
                 ),
             };
             routes.push(Arc::new(entry.update(service, resolved, placement, now)));
@@ -89,86 +73,45 @@ impl Registry {
         }
         for mut gone in unmatched {
             gone.removed.get_or_insert(now);
-            gone.backends
-                .values_mut()
-                .for_each(|known| known.retire(now));
+            gone.backends.values_mut().for_each(|known| known.retire(now));
             services.push(gone);
         }
-        Ok(Build {
-            registry: Self { services },
-            snapshot: Arc::new(Snapshot::new(routes, config.log.connections)),
-        })
+        Ok(Build { registry: Self { services }, snapshot: Arc::new(Snapshot::new(routes, config.log.connections)) })
     }
 
     /// The entry of each service, and those left over. A service is known by its name or, when that has
     /// changed, by a listener.
     fn match_with(&self, services: &[config::Service]) -> (Vec<Option<Entry>>, Vec<Entry>) {
         let mut former: Vec<_> = self.services.iter().cloned().map(Some).collect();
-        let by_name: HashMap<_, usize> = self
-            .services
-            .iter()
-            .map(|entry| entry.service.name.load_full())
-            .zip(0..)
-            .collect();
-        let live = self
-            .services
-            .iter()
-            .zip(0..)
-            .filter(|(entry, _)| entry.removed.is_none());
-        let by_address: HashMap<_, usize> = live
-            .flat_map(|(entry, index)| entry.listen.iter().map(move |address| (address, index)))
-            .collect();
-        let mut entries: Vec<_> = services
-            .iter()
-            .map(|service| former[*by_name.get(&service.name)?].take())
-            .collect();
-        for (entry, service) in entries
-            .iter_mut()
-            .zip(services)
-            .filter(|(entry, _)| entry.is_none())
-        {
-            *entry = service
-                .listen
-                .iter()
-                .find_map(|address| former[*by_address.get(address)?].take());
+        let by_name: HashMap<_, usize> =
+            self.services.iter().map(|entry| entry.service.name.load_full()).zip(0..).collect();
+        let live = self.services.iter().zip(0..).filter(|(entry, _)| entry.removed.is_none());
+        let by_address: HashMap<_, usize> =
+            live.flat_map(|(entry, index)| entry.listen.iter().map(move |address| (address, index))).collect();
+        let mut entries: Vec<_> = services.iter().map(|service| former[*by_name.get(&service.name)?].take()).collect();
+        for (entry, service) in entries.iter_mut().zip(services).filter(|(entry, _)| entry.is_none()) {
+            *entry = service.listen.iter().find_map(|address| former[*by_address.get(address)?].take());
         }
         (entries, former.into_iter().flatten().collect())
     }
 
     /// Makes the changes to shared state that `build` had to leave, just before `snapshot` is published.
     pub(super) fn prepare_for(&self, snapshot: &Snapshot, now: Instant) {
-        let entries: HashMap<_, _> = self
-            .services
-            .iter()
-            .map(|entry| (entry.service.id, entry))
-            .collect();
+        let entries: HashMap<_, _> = self.services.iter().map(|entry| (entry.service.id, entry)).collect();
         for route in &snapshot.routes {
-            route
-                .service
-                .name
-                .store(Arc::new(route.config.name.clone()));
+            route.service.name.store(Arc::new(route.config.name.clone()));
             let Some(before) = entries.get(&route.service.id) else {
                 continue;
             };
             for member in &route.members {
-                let known = before
-                    .backends
-                    .get(&member.config.name)
-                    .filter(|known| known.removed.is_none());
+                let known = before.backends.get(&member.config.name).filter(|known| known.removed.is_none());
                 let was_usable = known.is_some_and(|known| known.offered && known.backend.is_up());
                 // At new addresses it is another machine, and the old one's faults are not its own.
-                if known.is_none_or(|known| {
-                    !known
-                        .addresses
-                        .iter()
-                        .any(|old| member.addresses.contains(old))
-                }) {
+                if known.is_none_or(|known| !known.addresses.iter().any(|old| member.addresses.contains(old))) {
                     member.backend.restore_health(HealthRecord::default(), now);
                 }
                 if member.is_usable() && !was_usable {
-                    member
-                        .backend
-                        .health(|health| health.begin_slow_start(&route.config.health, now));
+                    member.backend.health(|health| health.begin_slow_start(&route.config.health, now));
                 }
             }
             route.note_health();
@@ -177,15 +120,10 @@ impl Registry {
 
     /// Removed backends that still have connections, each with the time at which those must close.
     pub(super) fn drain_deadlines(&self) -> impl Iterator<Item = (&Arc<Backend>, Instant)> {
-        let limited = self
-            .services
-            .iter()
-            .filter_map(|entry| Some((entry, entry.drain_timeout?)));
+        let limited = self.services.iter().filter_map(|entry| Some((entry, entry.drain_timeout?)));
         limited.flat_map(|(entry, timeout)| {
-            let removed = entry
-                .backends
-                .values()
-                .filter_map(move |known| Some((&known.backend, known.removed? + timeout)));
+            let removed =
+                entry.backends.values().filter_map(move |known| Some((&known.backend, known.removed? + timeout)));
             removed.filter(|(backend, _)| backend.stats.open.get() > 0)
         })
     }
@@ -194,37 +132,26 @@ impl Registry {
         let is_gone = |removed: Option<Instant>, open: &crate::routing::Counter| {
             removed.is_some_and(|at| now >= at + LINGER && open.get() == 0)
         };
-        self.services
-            .retain(|entry| !is_gone(entry.removed, &entry.service.stats.open));
+        self.services.retain(|entry| !is_gone(entry.removed, &entry.service.stats.open));
         for entry in &mut self.services {
-            entry
-                .backends
-                .retain(|_, known| !is_gone(known.removed, &known.backend.stats.open));
+            entry.backends.retain(|_, known| !is_gone(known.removed, &known.backend.stats.open));
         }
     }
 }
 
 impl Entry {
     pub(super) fn new(service: Arc<Service>) -> Self {
-        Self {
-            service,
-            listen: Vec::new(),
-            drain_timeout: None,
-            removed: None,
-            backends: HashMap::new(),
-        }
+        Self { service, listen: Vec::new(), drain_timeout: None, removed: None, backends: HashMap::new() }
     }
 
     /// The backend of this name. One that is not known starts out as removed.
     pub(super) fn backend(&mut self, name: &str, now: Instant) -> &mut Known {
-        self.backends
-            .entry(name.to_owned())
-            .or_insert_with(|| Known {
-                backend: Backend::new(name),
-                addresses: Arc::default(),
-                offered: false,
-                removed: Some(now),
-            })
+        self.backends.entry(name.to_owned()).or_insert_with(|| Known {
+            backend: Backend::new(name),
+            addresses: Arc::default(),
+            offered: false,
+            removed: Some(now),
+        })
     }
 
     fn update(
@@ -234,52 +161,27 @@ impl Entry {
         placement: Arc<Placement>,
         now: Instant,
     ) -> Route {
-        (self.listen, self.drain_timeout, self.removed) =
-            (config.listen.clone(), config.drain_timeout, None);
-        self.backends
-            .values_mut()
-            .for_each(|known| known.retire(now));
+        (self.listen, self.drain_timeout, self.removed) = (config.listen.clone(), config.drain_timeout, None);
+        self.backends.values_mut().for_each(|known| known.retire(now));
         let join = |Resolved { config, addresses }| {
             let known = self.backend(&config.name, now);
-            let member = Member {
-                config,
-                addresses: addresses.into(),
-                backend: Arc::clone(&known.backend),
-            };
+            let member = Member { config, addresses: addresses.into(), backend: Arc::clone(&known.backend) };
             (known.addresses, known.offered, known.removed) =
                 (Arc::clone(&member.addresses), member.is_offered(), None);
             member
         };
         let members = resolved.into_iter().map(join).collect();
-        let removed = self
-            .backends
-            .values()
-            .filter(|known| known.removed.is_some());
+        let removed = self.backends.values().filter(|known| known.removed.is_some());
         let mut removed: Vec<_> = removed.map(|known| Arc::clone(&known.backend)).collect();
         removed.sort_by(|one, other| one.name.cmp(&other.name));
-        Route::new(
-            Arc::new(config.clone()),
-            Arc::clone(&self.service),
-            members,
-            removed,
-            placement,
-        )
+        Route::new(Arc::new(config.clone()), Arc::clone(&self.service), members, removed, placement)
     }
 
     /// A route with no backends, for connections to a service that is no longer in the file.
     pub(super) fn dead_end(&self) -> Result<Route> {
-        let config = config::Service {
-            name: self.service.name.load().to_string(),
-            ..config::Service::default()
-        };
+        let config = config::Service { name: self.service.name.load().to_string(), ..config::Service::default() };
         let placement = Arc::new(Placement::new(&config.ring, Vec::new())?);
-        Ok(Route::new(
-            Arc::new(config),
-            Arc::clone(&self.service),
-            Vec::new(),
-            Vec::new(),
-            placement,
-        ))
+        Ok(Route::new(Arc::new(config), Arc::clone(&self.service), Vec::new(), Vec::new(), placement))
     }
 }
 

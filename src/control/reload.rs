@@ -37,14 +37,11 @@ impl Controller {
         self.board.totals.reloads_applied.add(1);
         {
             let mut state = self.board.state();
-            (state.digest, state.applied_at, state.rejection) =
-                (digest.unwrap_or_default(), SystemTime::now(), None);
+            (state.digest, state.applied_at, state.rejection) = (digest.unwrap_or_default(), SystemTime::now(), None);
         }
         let (after, config) = (self.board.snapshot(), Arc::clone(&self.config));
         let changes =
-            off_thread(move || Ok(diff::describe((&old_config, &before), (&config, &after))))
-                .await
-                .unwrap_or_default();
+            off_thread(move || Ok(diff::describe((&old_config, &before), (&config, &after)))).await.unwrap_or_default();
         tracing::info!(changes, "reloaded");
         self.board.record(EventKind::Reloaded, None, changes);
     }
@@ -56,17 +53,13 @@ impl Controller {
         match self.build(&config).await {
             Ok(build) => self.publish(build).await,
             Err(error) => {
-                throttled!(
-                    error = format!("{error:#}"),
-                    "ignoring a DNS answer; the last good one stands"
-                );
+                throttled!(error = format!("{error:#}"), "ignoring a DNS answer; the last good one stands");
                 return self.dns.revert(&config);
             }
         }
         let after = self.board.snapshot();
-        let changes = off_thread(move || Ok(diff::describe((&config, &before), (&config, &after))))
-            .await
-            .unwrap_or_default();
+        let changes =
+            off_thread(move || Ok(diff::describe((&config, &before), (&config, &after)))).await.unwrap_or_default();
         if changes != diff::NOTHING {
             tracing::info!(changes, "DNS answers changed");
             self.board.record(EventKind::Discovered, None, changes);
@@ -78,50 +71,24 @@ impl Controller {
         let config = off_thread(move || Ok(config::parse(&contents, &path)?)).await?;
         let (old, new) = (&self.config.server, &config.server);
         let fixed = [
-            (
-                "workers",
-                old.workers == new.workers || new.workers == Some(self.crew.len()),
-            ),
+            ("workers", old.workers == new.workers || new.workers == Some(self.crew.len())),
             ("admin", old.admin == new.admin),
             ("control_socket", old.control_socket == new.control_socket),
         ];
         for (key, unchanged) in fixed {
-            ensure!(
-                unchanged,
-                "`{key}` in [server] cannot change while running: put it back, or restart to apply it"
-            );
+            ensure!(unchanged, "`{key}` in [server] cannot change while running: put it back, or restart to apply it");
         }
         self.stage(Arc::new(config)).await
     }
 
     pub(super) async fn stage(&mut self, config: Arc<Config>) -> Result<Staged> {
-        let admin_token = config
-            .server
-            .admin_token_file
-            .as_deref()
-            .map(read_token)
-            .transpose()?;
+        let admin_token = config.server.admin_token_file.as_deref().map(read_token).transpose()?;
         // Names that replace something are worth waiting for; a new backend can start out down.
-        let is_addition =
-            !self.board.snapshot().routes.is_empty() && only_adds_backends(&self.config, &config);
-        self.dns
-            .settle(
-                &[&self.config, &config],
-                if is_addition {
-                    SHORT_DNS_WAIT
-                } else {
-                    LONG_DNS_WAIT
-                },
-            )
-            .await;
+        let is_addition = !self.board.snapshot().routes.is_empty() && only_adds_backends(&self.config, &config);
+        self.dns.settle(&[&self.config, &config], if is_addition { SHORT_DNS_WAIT } else { LONG_DNS_WAIT }).await;
         let build = self.build(&config).await?;
         let sockets = self.sockets.rebind(&config)?;
-        Ok(Staged {
-            build,
-            sockets,
-            config,
-            admin_token,
-        })
+        Ok(Staged { build, sockets, config, admin_token })
     }
 
     pub(super) async fn commit(&mut self, staged: Staged) {
@@ -136,28 +103,15 @@ impl Controller {
     fn reject(&mut self, error: &anyhow::Error, digest: Option<String>) {
         self.dns.follow(&[&self.config]);
         let diagnostic = format!("{error:#}");
-        let summary = error
-            .downcast_ref()
-            .map_or_else(|| diagnostic.clone(), config::Error::summary);
+        let summary = error.downcast_ref().map_or_else(|| diagnostic.clone(), config::Error::summary);
         self.board.totals.reloads_rejected.add(1);
-        self.board.state().rejection = Some(Rejection {
-            at: SystemTime::now(),
-            digest,
-            diagnostic,
-        });
-        tracing::error!(
-            error = summary,
-            "edit rejected; the running configuration stays"
-        );
+        self.board.state().rejection = Some(Rejection { at: SystemTime::now(), digest, diagnostic });
+        tracing::error!(error = summary, "edit rejected; the running configuration stays");
         self.board.record(EventKind::Rejected, None, summary);
     }
 
     async fn build(&self, config: &Arc<Config>) -> Result<Build> {
-        let (registry, answers, running) = (
-            self.registry.clone(),
-            self.dns.answers().clone(),
-            self.board.snapshot(),
-        );
+        let (registry, answers, running) = (self.registry.clone(), self.dns.answers().clone(), self.board.snapshot());
         let config = Arc::clone(config);
         off_thread(move || registry.build(&config, &answers, &running, Instant::now())).await
     }
@@ -167,12 +121,7 @@ impl Controller {
         self.registry = registry;
         self.dns.accept();
         self.update_capacity();
-        self.crew
-            .publish(
-                &snapshot,
-                &self.sockets.listeners(&self.registry, &snapshot),
-            )
-            .await;
+        self.crew.publish(&snapshot, &self.sockets.listeners(&self.registry, &snapshot)).await;
         self.probes.follow(&snapshot);
         self.board.post(snapshot);
         self.chores.after_publishing();
@@ -181,28 +130,16 @@ impl Controller {
 
 fn only_adds_backends(old: &Config, new: &Config) -> bool {
     let is_within = |old: &config::Service, new: &config::Service| {
-        let addresses: HashSet<_> = new
-            .backends
-            .iter()
-            .map(|backend| &backend.address)
-            .collect();
-        old.backends
-            .iter()
-            .all(|backend| addresses.contains(&backend.address))
+        let addresses: HashSet<_> = new.backends.iter().map(|backend| &backend.address).collect();
+        old.backends.iter().all(|backend| addresses.contains(&backend.address))
             && new.discoveries.starts_with(&old.discoveries)
     };
     old.services.len() <= new.services.len()
-        && old
-            .services
-            .iter()
-            .zip(&new.services)
-            .all(|(old, new)| is_within(old, new))
+        && old.services.iter().zip(&new.services).all(|(old, new)| is_within(old, new))
 }
 
 /// Long computations would make health probes time out.
-pub(super) async fn off_thread<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
+pub(super) async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
     tokio::task::spawn_blocking(work).await?
 }
 
@@ -211,10 +148,6 @@ pub(crate) fn read_token(path: &Path) -> Result<String> {
     let read = std::fs::File::open(path).and_then(|file| file.take(4096).read_to_string(&mut text));
     read.with_context(|| format!("cannot read admin_token_file {}", path.display()))?;
     let token = text.trim_start_matches('\u{feff}').trim();
-    ensure!(
-        !token.is_empty(),
-        "admin_token_file {} is empty",
-        path.display()
-    );
+    ensure!(!token.is_empty(), "admin_token_file {} is empty", path.display());
     Ok(token.to_owned())
 }

@@ -38,28 +38,16 @@ struct Initial {
 /// Serves until told to stop, or until another process has taken over.
 pub(crate) fn run(origin: Origin, start_admin: StartAdmin) -> Result<()> {
     let initial = match origin {
-        Origin::Flags(config) => Initial {
-            config: config.into(),
-            file: None,
-            contents: Vec::new(),
-            takeover: false,
-        },
+        Origin::Flags(config) => Initial { config: config.into(), file: None, contents: Vec::new(), takeover: false },
         Origin::File { path, takeover } => {
             let contents = config::read(&path)?;
-            Initial {
-                config: Arc::new(config::parse(&contents, &path)?),
-                file: Some(path),
-                contents,
-                takeover,
-            }
+            Initial { config: Arc::new(config::parse(&contents, &path)?), file: Some(path), contents, takeover }
         }
     };
     descriptors::raise_limit();
     descriptors::make_room(DESCRIPTOR_TABLE);
     logging::configure(&initial.config.log);
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(async {
         let (mut controller, inputs) = start(initial, start_admin).await?;
         if let Exit::Stopped = controller.serve(inputs).await {
@@ -74,27 +62,19 @@ pub(crate) fn run(origin: Origin, start_admin: StartAdmin) -> Result<()> {
 
 /// Everything that can fail comes before the point at which another process lets go.
 async fn start(initial: Initial, start_admin: StartAdmin) -> Result<(Controller, Inputs)> {
-    let Initial {
-        config,
-        file,
-        contents,
-        takeover,
-    } = initial;
+    let Initial { config, file, contents, takeover } = initial;
     let ((reports, health), (requests, takeovers)) = (mpsc::unbounded_channel(), mpsc::channel(1));
     let inputs = Inputs::new(health, takeovers).context("cannot handle signals")?;
-    let workers = config
-        .server
-        .workers
-        .unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
+    let workers = config.server.workers.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
     let crew = Crew::start(workers, &reports).context("cannot start the workers")?;
     let board = Arc::new(Board::new(Arc::clone(&crew), file.clone()));
     let digest = digest(&contents);
     let watcher = watch::Watcher::start(file, digest.clone()).context("cannot watch the file")?;
 
     let (taker, inheritance) = match (&config.server.control_socket, takeover) {
-        (Some(path), true) => handover::ask(path, chores::own_descriptors(workers))
-            .context("cannot take over")?
-            .unzip(),
+        (Some(path), true) => {
+            handover::ask(path, chores::own_descriptors(workers)).context("cannot take over")?.unzip()
+        }
         (None, true) => {
             tracing::warn!("--takeover has no effect without `control_socket` in [server]");
             (None, None)
@@ -104,11 +84,7 @@ async fn start(initial: Initial, start_admin: StartAdmin) -> Result<(Controller,
     if takeover && taker.is_none() {
         tracing::info!("there is nothing to take over; starting afresh");
     }
-    let Inheritance {
-        registry,
-        sockets,
-        answers,
-    } = inheritance.unwrap_or_default();
+    let Inheritance { registry, sockets, answers } = inheritance.unwrap_or_default();
     let mut controller = Controller {
         config: Arc::clone(&config),
         board: Arc::clone(&board),
@@ -124,15 +100,9 @@ async fn start(initial: Initial, start_admin: StartAdmin) -> Result<(Controller,
     };
     let mut staged = controller.stage(Arc::clone(&config)).await?;
     if let Some(admin) = &staged.sockets.admin {
-        start_admin(admin.socket.try_clone()?.into(), Arc::clone(&board))
-            .context("cannot start the admin server")?;
+        start_admin(admin.socket.try_clone()?.into(), Arc::clone(&board)).context("cannot start the admin server")?;
     }
-    let control = staged
-        .sockets
-        .control
-        .as_ref()
-        .map(listeners::Control::acceptor)
-        .transpose()?;
+    let control = staged.sockets.control.as_ref().map(listeners::Control::acceptor).transpose()?;
 
     if let Some(taker) = taker {
         crew.publish(&staged.build.snapshot, &[]).await;
@@ -147,28 +117,16 @@ async fn start(initial: Initial, start_admin: StartAdmin) -> Result<(Controller,
         );
         // Listeners that the new file drops are served for a moment, so that their queues are emptied.
         let snapshot = &staged.build.snapshot;
-        crew.publish(
-            snapshot,
-            &controller.sockets.listeners(&controller.registry, snapshot),
-        )
-        .await;
+        crew.publish(snapshot, &controller.sockets.listeners(&controller.registry, snapshot)).await;
         controller.registry = staged.build.registry.clone();
         board.totals.upgrades.add(1);
         board.record(
             EventKind::Upgraded,
             None,
-            format!(
-                "version {} took over {} connections",
-                env!("CARGO_PKG_VERSION"),
-                taken.connections
-            ),
+            format!("version {} took over {} connections", env!("CARGO_PKG_VERSION"), taken.connections),
         );
     } else {
-        board.record(
-            EventKind::Started,
-            None,
-            format!("version {} started", env!("CARGO_PKG_VERSION")),
-        );
+        board.record(EventKind::Started, None, format!("version {} started", env!("CARGO_PKG_VERSION")));
     }
     controller.commit(staged).await;
     board.state().digest = digest;

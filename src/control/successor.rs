@@ -21,10 +21,7 @@ pub(super) struct Successor {
 
 impl Successor {
     pub(super) fn new() -> Self {
-        Self {
-            binary: started_from(),
-            child: None,
-        }
+        Self { binary: started_from(), child: None }
     }
 
     pub(super) fn launch(&mut self, config: &Config, board: &Board) {
@@ -39,29 +36,19 @@ impl Successor {
     }
 
     fn spawn(&self, config: &Config) -> Result<Child> {
-        ensure!(
-            config.server.control_socket.is_some(),
-            "an upgrade needs `control_socket` in [server]"
-        );
+        ensure!(config.server.control_socket.is_some(), "an upgrade needs `control_socket` in [server]");
         ensure!(self.child.is_none(), "another upgrade is under way");
         ensure!(
             std::process::id() != 1,
             "this is process 1, so its exit would end the container and the new process too"
         );
-        let arguments = std::env::args_os()
-            .skip(1)
-            .filter(|argument| argument != "--takeover");
-        let spawned = Command::new(&self.binary)
-            .args(arguments)
-            .arg("--takeover")
-            .spawn();
+        let arguments = std::env::args_os().skip(1).filter(|argument| argument != "--takeover");
+        let spawned = Command::new(&self.binary).args(arguments).arg("--takeover").spawn();
         spawned.with_context(|| format!("cannot start {}", self.binary.display()))
     }
 
     pub(super) fn is(&self, pid: u32) -> bool {
-        self.child
-            .as_ref()
-            .is_some_and(|(child, _)| child.id() == pid)
+        self.child.as_ref().is_some_and(|(child, _)| child.id() == pid)
     }
 
     /// Notices a new process that has ended or hung without taking over.
@@ -86,33 +73,19 @@ impl Successor {
 }
 
 pub(super) fn report_failure(board: &Board, error: &anyhow::Error) {
-    tracing::error!(
-        error = format!("{error:#}"),
-        "upgrade failed; this process serves on"
-    );
-    board.record(
-        EventKind::Warning,
-        None,
-        format!("upgrade failed: {error:#}"),
-    );
+    tracing::error!(error = format!("{error:#}"), "upgrade failed; this process serves on");
+    board.record(EventKind::Warning, None, format!("upgrade failed: {error:#}"));
 }
 
 /// The path that the program was run by. Links are not followed: pointing one elsewhere is a way to upgrade.
 fn started_from() -> PathBuf {
     let running = std::env::current_exe().unwrap_or_default();
     let name = PathBuf::from(std::env::args_os().next().unwrap_or_default());
-    let search = if name.components().count() == 1 {
-        std::env::var_os("PATH").unwrap_or_default()
-    } else {
-        OsString::new()
-    };
-    let identity = |path: &Path| {
-        path.metadata()
-            .ok()
-            .map(|metadata| (metadata.dev(), metadata.ino()))
-    };
-    let mut candidates = std::env::split_paths(&search)
-        .filter_map(|directory| std::path::absolute(directory.join(&name)).ok());
+    let search =
+        if name.components().count() == 1 { std::env::var_os("PATH").unwrap_or_default() } else { OsString::new() };
+    let identity = |path: &Path| path.metadata().ok().map(|metadata| (metadata.dev(), metadata.ino()));
+    let mut candidates =
+        std::env::split_paths(&search).filter_map(|directory| std::path::absolute(directory.join(&name)).ok());
     candidates
         .find(|path| identity(path).is_some_and(|found| Some(found) == identity(&running)))
         .unwrap_or_else(|| running.clone())

@@ -62,9 +62,8 @@ impl Watcher {
         // A pipe can be read only once.
         if let Some(path) = file.filter(|path| path.is_file()) {
             let relevant = Arc::<Mutex<BTreeSet<PathBuf>>>::default();
-            let notify = start_notify(Arc::clone(&relevant), hints.clone()).inspect_err(
-                |error| tracing::warn!(%error, "no file events; edits will be noticed by polling"),
-            );
+            let notify = start_notify(Arc::clone(&relevant), hints.clone())
+                .inspect_err(|error| tracing::warn!(%error, "no file events; edits will be noticed by polling"));
             let mut lookout = Lookout {
                 path,
                 notify: notify.ok(),
@@ -75,9 +74,7 @@ impl Watcher {
                 written_at: None,
             };
             lookout.renew_watches();
-            std::thread::Builder::new()
-                .name("watch".into())
-                .spawn(move || lookout.run(&outbox))?;
+            std::thread::Builder::new().name("watch".into()).spawn(move || lookout.run(&outbox))?;
         }
         Ok(Self { hints, saves })
     }
@@ -112,12 +109,7 @@ fn start_notify(
             _ if event.need_rescan() => Hint::Finished,
             _ => Hint::Touched,
         };
-        if event.need_rescan()
-            || event
-                .paths
-                .iter()
-                .any(|path| relevant.lock().contains(path))
-        {
+        if event.need_rescan() || event.paths.iter().any(|path| relevant.lock().contains(path)) {
             let _ = hints.send(hint);
         }
     };
@@ -132,9 +124,7 @@ impl Lookout {
         loop {
             let outcome = match self.hints.recv_timeout(if prompted { QUIET } else { POLL }) {
                 Ok(hint) => Err(hint),
-                Err(blocking::RecvTimeoutError::Timeout) => {
-                    self.look(std::mem::take(&mut prompted))
-                }
+                Err(blocking::RecvTimeoutError::Timeout) => self.look(std::mem::take(&mut prompted)),
                 Err(blocking::RecvTimeoutError::Disconnected) => return,
             };
             let save = outcome.unwrap_or_else(|hint| {
@@ -163,11 +153,7 @@ impl Lookout {
     /// A save that is new and complete. A hint that comes meanwhile spoils the read, and is returned.
     fn look(&mut self, prompted: bool) -> Result<Option<Save>, Hint> {
         // Half a file can be valid TOML, and applying it would move clients twice.
-        if let Some(open_for) = self
-            .written_at
-            .map(|at| at.elapsed())
-            .filter(|&open_for| open_for < LONGEST_OPEN)
-        {
+        if let Some(open_for) = self.written_at.map(|at| at.elapsed()).filter(|&open_for| open_for < LONGEST_OPEN) {
             if (POLL..POLL * 2).contains(&open_for) {
                 tracing::info!("the file is being written; waiting for its writer to close it");
             }
@@ -178,15 +164,8 @@ impl Lookout {
         if save.digest == self.digest || save.contents.is_err() && is_out_of_descriptors() {
             return Ok(None);
         }
-        let looks_whole = prompted
-            && save
-                .contents
-                .as_ref()
-                .is_ok_and(|contents| !contents.is_empty());
-        match self
-            .hints
-            .recv_timeout(if looks_whole { QUIET } else { LONG_QUIET })
-        {
+        let looks_whole = prompted && save.contents.as_ref().is_ok_and(|contents| !contents.is_empty());
+        match self.hints.recv_timeout(if looks_whole { QUIET } else { LONG_QUIET }) {
             Ok(hint) => Err(hint),
             Err(_) if self.read().digest == save.digest => Ok(Some(save)),
             Err(_) => Ok(None),
@@ -195,10 +174,7 @@ impl Lookout {
 
     fn read(&self) -> Save {
         let contents = config::read(&self.path);
-        Save {
-            digest: contents.as_deref().ok().map(digest),
-            contents,
-        }
+        Save { digest: contents.as_deref().ok().map(digest), contents }
     }
 
     /// Watches the directory of every link on the way to the file, and the file itself in case it is a
@@ -209,10 +185,7 @@ impl Lookout {
         };
         let hops = hops(&self.path);
         let directories = hops.iter().filter_map(|hop| hop.parent());
-        let wanted: BTreeSet<_> = directories
-            .chain(hops.last().map(PathBuf::as_path))
-            .map(Path::to_owned)
-            .collect();
+        let wanted: BTreeSet<_> = directories.chain(hops.last().map(PathBuf::as_path)).map(Path::to_owned).collect();
         *self.relevant.lock() = hops.into_iter().collect();
         for path in self.watched.difference(&wanted) {
             let _ = notify.unwatch(path);

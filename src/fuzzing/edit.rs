@@ -27,9 +27,7 @@ pub fn edit(bytes: &[u8]) {
         expect(&mut expected.services[index].backends);
         let mut after = with_ids(after);
         // Any free id will do for a new backend.
-        if let (Change::Add { .. }, Some(added)) =
-            (change, after.services[index].backends.last_mut())
-        {
+        if let (Change::Add { .. }, Some(added)) = (change, after.services[index].backends.last_mut()) {
             added.id = None;
         }
         assert_eq!(after, expected);
@@ -39,33 +37,14 @@ pub fn edit(bytes: &[u8]) {
         let name = || backend.name.clone();
         check(Change::Remove(vec![name()]), &|list| drop(list.remove(at)));
         for state in [State::Active, State::Draining] {
-            check(Change::SetState(vec![name()], state), &|list| {
-                list[at].state = state
-            });
+            check(Change::SetState(vec![name()], state), &|list| list[at].state = state);
         }
         check(Change::SetWeight(name(), 1), &|list| list[at].weight = 1);
     }
-    let address = Address::Host {
-        name: NEW_HOST.to_owned(),
-        port: 1,
-    };
-    let added = Backend {
-        name: address.to_string(),
-        address,
-        weight: 1,
-        id: None,
-        state: State::Active,
-    };
-    if service
-        .backends
-        .iter()
-        .all(|backend| backend.name != added.name)
-    {
-        let change = Change::Add {
-            address: added.name.clone(),
-            name: None,
-            weight: None,
-        };
+    let address = Address::Host { name: NEW_HOST.to_owned(), port: 1 };
+    let added = Backend { name: address.to_string(), address, weight: 1, id: None, state: State::Active };
+    if service.backends.iter().all(|backend| backend.name != added.name) {
+        let change = Change::Add { address: added.name.clone(), name: None, weight: None };
         check(change, &|list| list.push(added.clone()));
     }
 }

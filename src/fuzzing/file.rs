@@ -62,11 +62,8 @@ fn place(service: &Service) {
 
     let shares = whole.shares(|_| true);
     let total: f64 = shares.iter().sum();
-    let clients: [IpAddr; 3] = [
-        Ipv4Addr::new(192, 0, 2, 1).into(),
-        Ipv4Addr::BROADCAST.into(),
-        Ipv6Addr::LOCALHOST.into(),
-    ];
+    let clients: [IpAddr; 3] =
+        [Ipv4Addr::new(192, 0, 2, 1).into(), Ipv4Addr::BROADCAST.into(), Ipv6Addr::LOCALHOST.into()];
     for client in clients {
         let position = whole.position_of_ip(client);
         let Some(owner) = whole.owner(position, |_| true) else {

@@ -22,11 +22,7 @@ pub fn nginx(bytes: &[u8]) {
 
 /// An HAProxy configuration.
 pub fn haproxy(bytes: &[u8]) {
-    check(import::haproxy(
-        bytes,
-        Path::new("source"),
-        Reach::BytesOnly,
-    ));
+    check(import::haproxy(bytes, Path::new("source"), Reach::BytesOnly));
 }
 
 fn check(outcome: Result<Imported, Error>) {

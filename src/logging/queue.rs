@@ -16,10 +16,7 @@ struct State {
     writing: bool,
 }
 
-static STATE: Mutex<State> = Mutex::new(State {
-    waiting: Vec::new(),
-    writing: false,
-});
+static STATE: Mutex<State> = Mutex::new(State { waiting: Vec::new(), writing: false });
 static CHANGED: Condvar = Condvar::new();
 static DROPPED: AtomicU64 = AtomicU64::new(0);
 
@@ -46,9 +43,7 @@ impl Write for Queue {
 
 pub(super) fn start() {
     // Without the thread, lines are dropped and counted once the queue is full.
-    let _ = std::thread::Builder::new()
-        .name("log".into())
-        .spawn(write_forever);
+    let _ = std::thread::Builder::new().name("log".into()).spawn(write_forever);
 }
 
 fn write_forever() {
@@ -63,15 +58,9 @@ fn write_forever() {
         let written = io::stderr().write_all(&lines);
         let total = dropped();
         if written.is_err() {
-            DROPPED.fetch_add(
-                lines.iter().filter(|&&byte| byte == b'\n').count() as u64,
-                Relaxed,
-            );
+            DROPPED.fetch_add(lines.iter().filter(|&&byte| byte == b'\n').count() as u64, Relaxed);
         } else if total > reported {
-            tracing::warn!(
-                lines = total - reported,
-                "log lines were dropped: standard error did not take them"
-            );
+            tracing::warn!(lines = total - reported, "log lines were dropped: standard error did not take them");
             reported = total;
         }
         STATE.lock().writing = false;

@@ -28,11 +28,7 @@ struct Window {
 
 impl Throttle {
     pub(crate) const fn new() -> Self {
-        Self(Mutex::new(Window {
-            start: None,
-            allowed: 0,
-            suppressed: 0,
-        }))
+        Self(Mutex::new(Window { start: None, allowed: 0, suppressed: 0 }))
     }
 
     /// If a line may be written now, how many were left out since the last.

@@ -87,20 +87,13 @@ impl Circle {
     }
 
     /// [`Self::closest`], as if the points of unavailable backends were not there.
-    pub(super) fn closest_available(
-        &self,
-        position: u32,
-        available: impl Fn(usize) -> bool,
-    ) -> Option<usize> {
+    pub(super) fn closest_available(&self, position: u32, available: impl Fn(usize) -> bool) -> Option<usize> {
         let distance = |probe: u32, point: Point| point.position.wrapping_sub(probe);
         let usable = |point: &Point| available(point.owner.into());
         let mut best = self.clockwise(position).find(usable)?;
         let mut shortest = distance(position, best);
         for probe in key::probes(position, self.probes).skip(1) {
-            let closer = self
-                .clockwise(probe)
-                .take_while(|&point| distance(probe, point) < shortest)
-                .find(usable);
+            let closer = self.clockwise(probe).take_while(|&point| distance(probe, point) < shortest).find(usable);
             if let Some(point) = closer {
                 (best, shortest) = (point, distance(probe, point));
             }
@@ -109,11 +102,7 @@ impl Circle {
     }
 
     /// The owner of the nearest available point either way round, the earlier one on a tie.
-    pub(super) fn nearest(
-        &self,
-        position: u32,
-        available: impl Fn(usize) -> bool,
-    ) -> Option<usize> {
+    pub(super) fn nearest(&self, position: u32, available: impl Fn(usize) -> bool) -> Option<usize> {
         let usable = |point: &Point| available(point.owner.into());
         let after = self.clockwise(position).find(usable)?;
         let before = self.clockwise(position).rfind(usable)?;
@@ -125,9 +114,7 @@ impl Circle {
     /// Every point once, starting with the first at or after `position`.
     fn clockwise(&self, position: u32) -> impl DoubleEndedIterator<Item = Point> {
         let start = self.successor(position);
-        (start..self.len())
-            .chain(0..start)
-            .map(|index| self.point(index))
+        (start..self.len()).chain(0..start).map(|index| self.point(index))
     }
 
     /// The index of the first point at or after `position`, going round if need be.
@@ -149,10 +136,7 @@ impl Circle {
     }
 
     fn point(&self, index: usize) -> Point {
-        Point {
-            position: self.positions[index],
-            owner: self.owners[index],
-        }
+        Point { position: self.positions[index], owner: self.owners[index] }
     }
 }
 

@@ -93,7 +93,5 @@ fn xor_of_words(address: IpAddr) -> u32 {
 }
 
 fn sdbm(key: &[u8]) -> u32 {
-    key.iter().fold(0, |hash: u32, &byte| {
-        hash.wrapping_mul(65_599).wrapping_add(byte.into())
-    })
+    key.iter().fold(0, |hash: u32, &byte| hash.wrapping_mul(65_599).wrapping_add(byte.into()))
 }

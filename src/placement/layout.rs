@@ -42,11 +42,7 @@ impl Layout {
     }
 
     /// The owner among the available backends.
-    pub(super) fn fallback(
-        &self,
-        position: u32,
-        available: impl Fn(usize) -> bool,
-    ) -> Option<usize> {
+    pub(super) fn fallback(&self, position: u32, available: impl Fn(usize) -> bool) -> Option<usize> {
         match self {
             Self::Clockwise(circle) => circle.closest_available(position, available),
             Self::Nearest(circle) => circle.nearest(position, available),
@@ -57,9 +53,7 @@ impl Layout {
     pub(super) fn shares(&self, available: &[bool]) -> Vec<f64> {
         let backends = available.len();
         match self {
-            Self::Clockwise(circle) => {
-                shares::of_points(&remaining(circle, available), circle.probes(), backends)
-            }
+            Self::Clockwise(circle) => shares::of_points(&remaining(circle, available), circle.probes(), backends),
             Self::Nearest(circle) => shares::of_points(&midpoints(circle, available), 1, backends),
             Self::Modulo(slots) => slots.shares(available),
         }
@@ -100,10 +94,7 @@ fn midpoints(circle: &Circle, available: &[bool]) -> Vec<Point> {
     let mut ends: Vec<_> = (points.iter().zip(next))
         .map(|(point, next)| {
             let reach = next.position.wrapping_sub(point.position) / 2;
-            Point {
-                position: point.position.wrapping_add(reach),
-                owner: point.owner,
-            }
+            Point { position: point.position.wrapping_add(reach), owner: point.owner }
         })
         .collect();
     // Only the last can have passed zero.

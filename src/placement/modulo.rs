@@ -41,10 +41,7 @@ impl Slots {
 
     pub(super) fn shares(&self, available: &[bool]) -> Vec<f64> {
         let mut shares = vec![0.0; available.len()];
-        let ends = self
-            .ends
-            .iter()
-            .filter(|end| available[usize::from(end.owner)]);
+        let ends = self.ends.iter().filter(|end| available[usize::from(end.owner)]);
         let len = f64::from(self.len);
         let last = ends.clone().next_back();
         let mut previous = last.map_or(0.0, |end| f64::from(end.position) - len);

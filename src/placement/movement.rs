@@ -121,14 +121,8 @@ impl<'a> Change<'a> {
     fn new(old: Side<'a>, new: Side<'a>) -> Self {
         let names = new.0.backends.iter().map(|backend| &backend.name);
         let indices: HashMap<_, _> = names.zip(0..).collect();
-        let namesakes = (old.0.backends.iter())
-            .map(|backend| indices.get(&backend.name).copied())
-            .collect();
-        Self {
-            old,
-            new,
-            namesakes,
-        }
+        let namesakes = (old.0.backends.iter()).map(|backend| indices.get(&backend.name).copied()).collect();
+        Self { old, new, namesakes }
     }
 
     fn shares(&self) -> Shares {
@@ -143,11 +137,7 @@ impl<'a> Change<'a> {
             true => f64::min(lost, 1.0),
             false => 1.0,
         };
-        Shares {
-            before,
-            after,
-            minimum,
-        }
+        Shares { before, after, minimum }
     }
 
     fn exact_flows(&self) -> Option<Flows> {
@@ -189,8 +179,8 @@ impl<'a> Change<'a> {
     /// backends only come, or only go, or a single one changes.
     fn is_minimal(&self) -> bool {
         let (old, new) = (&self.old.0.settings, &self.new.0.settings);
-        let same_ring = [old.scheme, new.scheme] == [Scheme::Ring; 2]
-            && (old.probes, &old.label) == (new.probes, &new.label);
+        let same_ring =
+            [old.scheme, new.scheme] == [Scheme::Ring; 2] && (old.probes, &old.label) == (new.probes, &new.label);
         if !same_ring || !self.keys_stay() {
             return false;
         }
@@ -220,9 +210,9 @@ impl<'a> Change<'a> {
         if losses.len().min(gains.len()) != 1 {
             return None;
         }
-        let flows = losses.iter().flat_map(|&(from, loss)| {
-            (gains.iter()).map(move |&(to, gain)| ((Some(from), Some(to)), loss.min(gain)))
-        });
+        let flows = losses
+            .iter()
+            .flat_map(|&(from, loss)| (gains.iter()).map(move |&(to, gain)| ((Some(from), Some(to)), loss.min(gain))));
         Some(flows.collect())
     }
 

@@ -20,9 +20,8 @@ pub(super) fn ring(settings: &Settings, backends: &[Backend]) -> Vec<Point> {
     let mut text = Vec::new();
     for (owner, backend) in (0..).zip(backends) {
         // Split first, so that a name which contains "{index}" stays as it is.
-        let pieces: Vec<_> = (settings.label.split("{index}"))
-            .map(|piece| piece.replace("{name}", &backend.name))
-            .collect();
+        let pieces: Vec<_> =
+            (settings.label.split("{index}")).map(|piece| piece.replace("{name}", &backend.name)).collect();
         for index in 0..settings.points * backend.weight {
             write_label(&mut text, &pieces, index);
             let position = hash.bytes(&text);
@@ -70,10 +69,9 @@ pub(super) fn haproxy(backends: &[Backend]) -> Vec<Point> {
     let mut points = Vec::new();
     for ((owner, backend), id) in (0..).zip(backends).zip(haproxy_ids(backends)) {
         let first = id.wrapping_mul(HAPROXY_PER_ID);
-        points.extend((0..HAPROXY_PER_WEIGHT * backend.weight).map(|index| Point {
-            position: avalanche(first + index),
-            owner,
-        }));
+        points.extend(
+            (0..HAPROXY_PER_WEIGHT * backend.weight).map(|index| Point { position: avalanche(first + index), owner }),
+        );
     }
     points.sort_unstable_by_key(|point| (point.position, point.owner));
     points
@@ -98,10 +96,7 @@ pub(super) fn ketama(backends: &[Backend]) -> Vec<Point> {
         for index in 0..digests {
             let words = md5_words(format!("{}-{index}", backend.name).as_bytes());
             // A key takes the first point strictly after it, hence the step back.
-            points.extend(words.map(|word| Point {
-                position: word.wrapping_sub(1),
-                owner,
-            }));
+            points.extend(words.map(|word| Point { position: word.wrapping_sub(1), owner }));
         }
     }
     points.sort_unstable_by_key(|point| (point.position, Reverse(point.owner)));

@@ -107,14 +107,7 @@ pub enum Scheme {
 }
 
 impl Scheme {
-    pub(crate) const ALL: [Self; 6] = [
-        Self::Ring,
-        Self::Nginx,
-        Self::Haproxy,
-        Self::Ketama,
-        Self::Split,
-        Self::Modulo,
-    ];
+    pub(crate) const ALL: [Self; 6] = [Self::Ring, Self::Nginx, Self::Haproxy, Self::Ketama, Self::Split, Self::Modulo];
 
     pub(crate) fn as_str(self) -> &'static str {
         match self {
@@ -184,12 +177,7 @@ pub struct Backend {
 impl Backend {
     /// An enabled backend of weight 1.
     pub fn new(name: impl Into<String>) -> Self {
-        Self {
-            name: name.into(),
-            weight: 1,
-            id: None,
-            enabled: true,
-        }
+        Self { name: name.into(), weight: 1, id: None, enabled: true }
     }
 }
 

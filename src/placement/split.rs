@@ -28,10 +28,7 @@ pub(super) fn points(per_weight: u32, backends: &[Backend]) -> Vec<Point> {
     let mut end = 0;
     let runs = round.halves.chunk_by(|a, b| a == b).map(|run| {
         end += run.len() as u64;
-        Point {
-            position: (end * CIRCUMFERENCE / count - 1) as u32,
-            owner: run[0],
-        }
+        Point { position: (end * CIRCUMFERENCE / count - 1) as u32, owner: run[0] }
     });
     runs.collect()
 }

@@ -9,19 +9,12 @@ use super::circle::{Circle, Point};
 use super::*;
 
 fn backends(weights: &[u32]) -> Vec<Backend> {
-    let backend = |(index, &weight)| Backend {
-        weight,
-        ..Backend::new(format!("10.0.0.{index}:80"))
-    };
+    let backend = |(index, &weight)| Backend { weight, ..Backend::new(format!("10.0.0.{index}:80")) };
     weights.iter().enumerate().map(backend).collect()
 }
 
 fn small(scheme: Scheme, weights: &[u32]) -> Placement {
-    let settings = Settings {
-        points: 12,
-        probes: 5,
-        ..Settings::new(scheme)
-    };
+    let settings = Settings { points: 12, probes: 5, ..Settings::new(scheme) };
     Placement::new(&settings, backends(weights)).unwrap()
 }
 
@@ -122,17 +115,10 @@ proptest! {
 #[test]
 fn the_sieve_never_changes_an_answer() {
     for probes in [32, 64, 256] {
-        let settings = Settings {
-            probes,
-            points: 37,
-            ..Settings::default()
-        };
+        let settings = Settings { probes, points: 37, ..Settings::default() };
         let placement = Placement::new(&settings, backends(&[1; 50])).unwrap();
         for Position(at) in positions(2000) {
-            assert_eq!(
-                placement.layout.owner(at),
-                placement.layout.fallback(at, |_| true)
-            );
+            assert_eq!(placement.layout.owner(at), placement.layout.fallback(at, |_| true));
         }
     }
 }
@@ -157,10 +143,7 @@ fn exact_shares_agree_with_counting() {
         let shares = placement.shares(up);
         assert!((shares.iter().sum::<f64>() - 1.0).abs() < 1e-9);
         for (exact, counted) in shares.iter().zip(counted) {
-            assert!(
-                (exact - counted).abs() < 0.012,
-                "{scheme:?} {exact} {counted}"
-            );
+            assert!((exact - counted).abs() < 0.012, "{scheme:?} {exact} {counted}");
         }
     }
 }
@@ -172,20 +155,10 @@ fn movement_agrees_with_counting() {
         let (old, new) = (small(scheme, edits[0]), small(scheme, weights));
         let differs = |&at: &Position| name_at(&old, at, |_| true) != name_at(&new, at, |_| true);
         let counted = positions(5000).filter(differs).count() as f64 / 5000.0;
-        let (old, new) = (
-            (&old, &[true; 3][..]),
-            (&new, &vec![true; weights.len()][..]),
-        );
+        let (old, new) = ((&old, &[true; 3][..]), (&new, &vec![true; weights.len()][..]));
         let movement = Movement::between(old, new, 5000);
-        for figure in [
-            moved(old, new),
-            movement.moved,
-            movement.flows.values().sum(),
-        ] {
-            assert!(
-                (figure - counted).abs() < 0.03,
-                "{scheme:?} {weights:?} {figure} {counted}"
-            );
+        for figure in [moved(old, new), movement.moved, movement.flows.values().sum()] {
+            assert!((figure - counted).abs() < 0.03, "{scheme:?} {weights:?} {figure} {counted}");
         }
     }
 }
@@ -195,10 +168,7 @@ fn everyone_moves_to_or_from_nobody() {
     for scheme in Scheme::ALL {
         let placement = small(scheme, &[1, 1]);
         let (up, down) = ((&placement, &[true; 2][..]), (&placement, &[false; 2][..]));
-        assert_eq!(
-            [moved(up, down), moved(down, up), moved(down, down)],
-            [1.0, 1.0, 0.0]
-        );
+        assert_eq!([moved(up, down), moved(down, up), moved(down, down)], [1.0, 1.0, 0.0]);
         assert_eq!(placement.shares(|_| false), [0.0; 2]);
     }
 }
@@ -225,19 +195,12 @@ fn the_last_backend_of_a_thousand_is_found_in_few_steps() {
 #[test]
 fn of_points_in_one_place_the_smallest_name_wins() {
     // "n1" + "10" and "n11" + "0" are one label.
-    let settings = Settings {
-        label: "{name}{index}".into(),
-        probes: 1,
-        ..Settings::default()
-    };
+    let settings = Settings { label: "{name}{index}".into(), probes: 1, ..Settings::default() };
     for names in [["n1", "n11"], ["n11", "n1"]] {
         let placement = Placement::new(&settings, names.map(Backend::new).into()).unwrap();
         let position = placement.position(b"n110");
         assert_eq!(name_at(&placement, position, |_| true), Some("n1"));
-        assert_eq!(
-            name_at(&placement, position, |i| names[i] != "n1"),
-            Some("n11")
-        );
+        assert_eq!(name_at(&placement, position, |i| names[i] != "n1"), Some("n11"));
     }
 }
 
@@ -251,10 +214,7 @@ fn haproxy_takes_the_earlier_point_on_a_tie() {
 
 #[test]
 fn a_fourth_backend_splits_off_exactly_a_quarter() {
-    let settings = Settings {
-        points: 1,
-        ..Settings::new(Scheme::Split)
-    };
+    let settings = Settings { points: 1, ..Settings::new(Scheme::Split) };
     let placement = Placement::new(&settings, backends(&[1; 4])).unwrap();
     assert_eq!(placement.shares(|_| true), [0.25; 4]);
 }
@@ -268,10 +228,7 @@ fn the_fingerprint_changes_only_when_someone_may_move() {
     };
     let plain = fingerprint(|_, _| {});
     assert_eq!(plain, fingerprint(|_, list| list.reverse()));
-    assert_eq!(
-        fingerprint(|_, list| list[0].enabled = false),
-        fingerprint(|_, list| _ = list.remove(0))
-    );
+    assert_eq!(fingerprint(|_, list| list[0].enabled = false), fingerprint(|_, list| _ = list.remove(0)));
     assert_ne!(plain, fingerprint(|_, list| list[0].weight = 2));
     assert_ne!(plain, fingerprint(|_, list| list[0].name.push('0')));
     assert_ne!(plain, fingerprint(|settings, _| settings.seed = 1));

@@ -18,11 +18,7 @@ pub struct Error(Problem);
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 enum Problem {
     #[error("{what} is {value}, but must be from {} to {}", range.start(), range.end())]
-    OutOfRange {
-        what: String,
-        value: u32,
-        range: RangeInclusive<u32>,
-    },
+    OutOfRange { what: String, value: u32, range: RangeInclusive<u32> },
     #[error("the label {0:?} must contain both {{name}} and {{index}}")]
     Label(String),
     #[error("two backends are named {0:?}")]
@@ -75,9 +71,7 @@ fn check_backends(scheme: Scheme, backends: &[Backend]) -> Result<(), Problem> {
             return Err(Problem::DuplicateName(name.clone()));
         }
         let weights = 1..=scheme.max_weight();
-        within(backend.weight, weights, || {
-            format!("the weight of {name:?}")
-        })?;
+        within(backend.weight, weights, || format!("the weight of {name:?}"))?;
         if let (Scheme::Haproxy, Some(id)) = (scheme, backend.id) {
             within(id, 1..=MAX_ID, || format!("the id of {name:?}"))?;
             if !ids.insert(id) {
@@ -88,11 +82,7 @@ fn check_backends(scheme: Scheme, backends: &[Backend]) -> Result<(), Problem> {
     Ok(())
 }
 
-fn within(
-    value: u32,
-    range: RangeInclusive<u32>,
-    what: impl FnOnce() -> String,
-) -> Result<(), Problem> {
+fn within(value: u32, range: RangeInclusive<u32>, what: impl FnOnce() -> String) -> Result<(), Problem> {
     if range.contains(&value) {
         return Ok(());
     }

@@ -28,10 +28,7 @@ impl Worker {
         let indices: Vec<_> = self.listeners.iter().map(|(index, _)| index).collect();
         for index in indices {
             let current = &mut self.listeners[index].listener;
-            match wanted
-                .iter()
-                .position(|listener| Arc::ptr_eq(&listener.socket, &current.socket))
-            {
+            match wanted.iter().position(|listener| Arc::ptr_eq(&listener.socket, &current.socket)) {
                 Some(found) => *current = wanted.swap_remove(found),
                 None => {
                     self.listeners[index].socket.deregister(&self.poller);
@@ -43,22 +40,14 @@ impl Worker {
         }
         for listener in wanted {
             let socket = Socket::new(Arc::clone(&listener.socket));
-            let index = self.listeners.insert(Accepting {
-                listener,
-                socket,
-                paused: false,
-            });
+            let index = self.listeners.insert(Accepting { listener, socket, paused: false });
             self.wake(FIRST_LISTENER + index);
         }
     }
 
     /// Returns whether it has more to do.
     pub(super) fn run_listener(&mut self, index: usize) -> bool {
-        if self
-            .listeners
-            .get(index)
-            .is_none_or(|accepting| accepting.paused)
-        {
+        if self.listeners.get(index).is_none_or(|accepting| accepting.paused) {
             return false;
         }
         self.accept_some(index).unwrap_or_else(|error| {
@@ -78,11 +67,7 @@ impl Worker {
         }
         for _ in 0..ACCEPTS_PER_TURN {
             // Accepting with no descriptor left for the backend would only lose the client.
-            let accepted = if self.crew.is_full() {
-                Err(Errno::MFILE)
-            } else {
-                self.accept(index)
-            };
+            let accepted = if self.crew.is_full() { Err(Errno::MFILE) } else { self.accept(index) };
             let socket = &self.listeners[index].socket;
             if accepted == Err(Errno::AGAIN) || !net::has_waiting(socket.as_fd()) {
                 socket.clear_readable();
@@ -97,12 +82,9 @@ impl Worker {
         let listener = &self.listeners[index].listener;
         match os::accept(listener.socket.as_fd()) {
             Ok((socket, peer)) => {
-                if let Some(connection) = Connection::admit(
-                    socket,
-                    net::canonical(peer),
-                    &listener.route,
-                    &mut self.tools,
-                ) {
+                if let Some(connection) =
+                    Connection::admit(socket, net::canonical(peer), &listener.route, &mut self.tools)
+                {
                     self.dispatch(connection);
                 }
                 Ok(())

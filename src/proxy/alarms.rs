@@ -37,9 +37,7 @@ impl Alarms {
 
     /// How long until the first alarm should ring.
     pub(super) fn time_left(&self, now: Instant) -> Option<Duration> {
-        self.due
-            .first()
-            .map(|&(at, _)| (at + SLACK).duration_since(now))
+        self.due.first().map(|&(at, _)| (at + SLACK).duration_since(now))
     }
 
     /// Ends when an alarm may be due.
@@ -48,9 +46,7 @@ impl Alarms {
         let (first, sooner) = (self.waiting_for, Rc::clone(&self.sooner));
         async move {
             match first {
-                Some(at) => {
-                    drop(tokio::time::timeout_at((at + SLACK).into(), sooner.notified()).await)
-                }
+                Some(at) => drop(tokio::time::timeout_at((at + SLACK).into(), sooner.notified()).await),
                 None => sooner.notified().await,
             }
         }

@@ -14,28 +14,12 @@ use crate::routing::{Backend, CloseReason, Snapshot};
 
 pub(super) enum Command {
     Adopt(Box<Connection>),
-    Publish {
-        snapshot: Arc<Snapshot>,
-        listeners: Vec<Listener>,
-        done: oneshot::Sender<()>,
-    },
+    Publish { snapshot: Arc<Snapshot>, listeners: Vec<Listener>, done: oneshot::Sender<()> },
     Review(oneshot::Sender<()>),
-    Close {
-        backends: Option<Arc<[Arc<Backend>]>>,
-        reason: CloseReason,
-        done: oneshot::Sender<()>,
-    },
+    Close { backends: Option<Arc<[Arc<Backend>]>>, reason: CloseReason, done: oneshot::Sender<()> },
     Survey(oneshot::Sender<Survey>),
-    Pause {
-        all_stopped: Arc<Barrier>,
-        lend: mpsc::Sender<Slab<Slot>>,
-        returned: mpsc::Receiver<Slab<Slot>>,
-    },
-    Inherit {
-        batches: mpsc::Receiver<Batch>,
-        ready: mpsc::Sender<Result<(), Errno>>,
-        start: mpsc::Receiver<()>,
-    },
+    Pause { all_stopped: Arc<Barrier>, lend: mpsc::Sender<Slab<Slot>>, returned: mpsc::Receiver<Slab<Slot>> },
+    Inherit { batches: mpsc::Receiver<Batch>, ready: mpsc::Sender<Result<(), Errno>>, start: mpsc::Receiver<()> },
 }
 
 impl Worker {
@@ -51,27 +35,15 @@ impl Worker {
                 let id = self.insert(connection);
                 self.begin(id);
             }
-            Command::Publish {
-                snapshot,
-                listeners,
-                done,
-            } => {
+            Command::Publish { snapshot, listeners, done } => {
                 self.tools.snapshot = snapshot;
                 self.listen_on(listeners);
                 self.review_all(done);
             }
             Command::Review(done) => self.review_all(done),
-            Command::Close {
-                backends,
-                reason,
-                done,
-            } => self.close_all(backends, reason, done),
+            Command::Close { backends, reason, done } => self.close_all(backends, reason, done),
             Command::Survey(reply) => self.survey(reply),
-            Command::Pause {
-                all_stopped,
-                lend,
-                returned,
-            } => {
+            Command::Pause { all_stopped, lend, returned } => {
                 // Once every worker has stopped, no connection is on its way between two.
                 all_stopped.wait();
                 self.obey_all();
@@ -79,11 +51,7 @@ impl Worker {
                 // Blocking the thread is the point: no task may touch a socket meanwhile.
                 self.connections = returned.recv().unwrap_or_default();
             }
-            Command::Inherit {
-                batches,
-                ready,
-                start,
-            } => {
+            Command::Inherit { batches, ready, start } => {
                 let mut ids = Vec::new();
                 let registered = batches.iter().flatten().try_for_each(|connection| {
                     let id = self.insert(connection);

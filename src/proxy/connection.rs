@@ -45,22 +45,11 @@ pub(super) enum Step {
 
 impl Connection {
     /// Admits a connection that was just accepted, or resets it.
-    pub(super) fn admit(
-        socket: OwnedFd,
-        peer: SocketAddr,
-        route: &Arc<Route>,
-        tools: &mut Tools,
-    ) -> Option<Box<Self>> {
+    pub(super) fn admit(socket: OwnedFd, peer: SocketAddr, route: &Arc<Route>, tools: &mut Tools) -> Option<Box<Self>> {
         let (client, opened) = (Socket::new(socket), Instant::now());
         let admitted = route.admit(peer).and_then(|mut ticket| {
             if route.expects_header(peer.ip()) {
-                return Ok((
-                    ticket,
-                    Stage::Header {
-                        route: Arc::clone(route),
-                        bytes: Vec::new(),
-                    },
-                ));
+                return Ok((ticket, Stage::Header { route: Arc::clone(route), bytes: Vec::new() }));
             }
             route.admit_client(&mut ticket, opened)?;
             // Bytes in hand can travel with the handshake's last packet.
@@ -68,24 +57,11 @@ impl Connection {
                 Err(Errno::AGAIN) => 0,
                 read => read.map_err(|_| CloseReason::ClientReset)?,
             };
-            let first = Dial::opening(
-                route,
-                || own_endpoints(&client, peer),
-                &tools.buffers.scratch[..early],
-            );
-            Ok((
-                ticket,
-                Stage::Dial(Dial::new(Arc::clone(route), first, opened)),
-            ))
+            let first = Dial::opening(route, || own_endpoints(&client, peer), &tools.buffers.scratch[..early]);
+            Ok((ticket, Stage::Dial(Dial::new(Arc::clone(route), first, opened))))
         });
         match admitted {
-            Ok((ticket, stage)) => Some(Box::new(Self {
-                client,
-                ticket,
-                opened,
-                stage,
-                shared: false,
-            })),
+            Ok((ticket, stage)) => Some(Box::new(Self { client, ticket, opened, stage, shared: false })),
             Err(reason) => {
                 net::reset_on_close(client.as_fd());
                 record_end(&route.service, peer, opened, None, reason, tools);
@@ -96,29 +72,15 @@ impl Connection {
 
     /// Runs until the connection must wait, reaches a step that its worker acts on, or ends.
     #[inline]
-    pub(super) fn advance(
-        &mut self,
-        watcher: Watcher<'_>,
-        tools: &mut Tools,
-    ) -> Poll<Result<Step, CloseReason>> {
-        let Self {
-            client,
-            ticket,
-            stage,
-            ..
-        } = self;
+    pub(super) fn advance(&mut self, watcher: Watcher<'_>, tools: &mut Tools) -> Poll<Result<Step, CloseReason>> {
+        let Self { client, ticket, stage, .. } = self;
         Poll::Ready(Ok(match stage {
             Stage::Header { route, bytes } => {
-                let (declared, length) =
-                    ready!(poll_header(watcher, client, ticket.client, bytes, tools))?;
+                let (declared, length) = ready!(poll_header(watcher, client, ticket.client, bytes, tools))?;
                 let (peer, now) = (ticket.client, Instant::now());
                 ticket.client = declared.map_or(peer, |endpoints| endpoints.source);
                 route.admit_client(ticket, now)?;
-                let first = Dial::opening(
-                    route,
-                    || declared.or_else(|| own_endpoints(client, peer)),
-                    &bytes[length..],
-                );
+                let first = Dial::opening(route, || declared.or_else(|| own_endpoints(client, peer)), &bytes[length..]);
                 *stage = Stage::Dial(Dial::new(Arc::clone(route), first, now));
                 Step::Identified
             }
@@ -161,9 +123,7 @@ impl Connection {
     /// Peers see a clean end only where nothing went wrong and no byte was left behind.
     pub(super) fn close(&self, reason: CloseReason, tools: &Tools) {
         let relay = self.relay();
-        let clean = relay.map_or(reason == CloseReason::NoProxyHeader, |relay| {
-            relay.is_whole(reason, &self.client)
-        });
+        let clean = relay.map_or(reason == CloseReason::NoProxyHeader, |relay| relay.is_whole(reason, &self.client));
         for socket in self.sockets().map(AsFd::as_fd) {
             match (clean, self.shared) {
                 (true, false) => {}
@@ -172,14 +132,7 @@ impl Connection {
                 (false, true) => os::disconnect(socket),
             }
         }
-        record_end(
-            &self.ticket.service,
-            self.ticket.client,
-            self.opened,
-            relay,
-            reason,
-            tools,
-        );
+        record_end(&self.ticket.service, self.ticket.client, self.opened, relay, reason, tools);
     }
 
     pub(crate) fn service(&self) -> &Arc<Service> {
@@ -213,10 +166,7 @@ impl Connection {
     pub(super) fn sockets(&self) -> impl Iterator<Item = &Socket> {
         let backend = match &self.stage {
             Stage::Header { .. } => None,
-            Stage::Dial(dial) => dial
-                .attempt
-                .as_ref()
-                .and_then(|attempt| attempt.socket.as_ref()),
+            Stage::Dial(dial) => dial.attempt.as_ref().and_then(|attempt| attempt.socket.as_ref()),
             Stage::Relay(relay) => Some(&relay.backend),
         };
         std::iter::once(&self.client).chain(backend)
@@ -260,10 +210,7 @@ fn poll_header(
 }
 
 fn own_endpoints(client: &Socket, peer: SocketAddr) -> Option<Endpoints> {
-    Some(Endpoints {
-        source: peer,
-        destination: net::local_address(client).ok()?,
-    })
+    Some(Endpoints { source: peer, destination: net::local_address(client).ok()? })
 }
 
 fn record_end(
@@ -274,10 +221,7 @@ fn record_end(
     reason: CloseReason,
     tools: &Tools,
 ) {
-    relay
-        .map_or(&service.stats.closed, |relay| &relay.lease.stats.closed)
-        .of(reason)
-        .add(1);
+    relay.map_or(&service.stats.closed, |relay| &relay.lease.stats.closed).of(reason).add(1);
     if tools.snapshot.log_connections {
         tracing::info!(
             service = service.name.load().as_str(),

@@ -34,43 +34,27 @@ struct Handle {
 impl Crew {
     pub(crate) fn start(count: usize, reports: &HealthReports) -> io::Result<Arc<Self>> {
         let (senders, inboxes): (Vec<_>, Vec<_>) = (0..count).map(|_| mpsc::channel()).unzip();
-        let workers = senders
-            .into_iter()
-            .map(|inbox| Handle {
-                inbox,
-                doorbell: OnceLock::new(),
-                load: 0.into(),
-            })
-            .collect();
-        let crew = Arc::new(Self {
-            workers,
-            capacity: usize::MAX.into(),
-        });
+        let workers =
+            senders.into_iter().map(|inbox| Handle { inbox, doorbell: OnceLock::new(), load: 0.into() }).collect();
+        let crew = Arc::new(Self { workers, capacity: usize::MAX.into() });
         for (index, inbox) in inboxes.into_iter().enumerate() {
             let (crew, reports) = (Arc::clone(&crew), reports.clone());
             let (report, started) = mpsc::channel();
-            std::thread::Builder::new()
-                .name(format!("worker-{index}"))
-                .spawn(move || {
-                    let runtime = tokio::runtime::Builder::new_current_thread()
-                        .enable_all()
-                        .build_local(Default::default());
-                    let prepared = runtime.and_then(|runtime| {
-                        Ok((
-                            runtime.block_on(async { Worker::new(index, crew, reports, inbox) })?,
-                            runtime,
-                        ))
-                    });
-                    let (worker, runtime) = match prepared {
-                        Ok(prepared) => prepared,
-                        Err(error) => return drop(report.send(error)),
-                    };
-                    drop(report);
-                    let _ =
-                        catch_unwind(AssertUnwindSafe(|| runtime.block_on(worker::run(worker))));
-                    // Only a panic gets here. The others would deal connections to nobody, while a supervisor can mend a crash.
-                    std::process::abort();
-                })?;
+            std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
+                let runtime =
+                    tokio::runtime::Builder::new_current_thread().enable_all().build_local(Default::default());
+                let prepared = runtime.and_then(|runtime| {
+                    Ok((runtime.block_on(async { Worker::new(index, crew, reports, inbox) })?, runtime))
+                });
+                let (worker, runtime) = match prepared {
+                    Ok(prepared) => prepared,
+                    Err(error) => return drop(report.send(error)),
+                };
+                drop(report);
+                let _ = catch_unwind(AssertUnwindSafe(|| runtime.block_on(worker::run(worker))));
+                // Only a panic gets here. The others would deal connections to nobody, while a supervisor can mend a crash.
+                std::process::abort();
+            })?;
             if let Ok(error) = started.recv() {
                 return Err(error);
             }
@@ -102,11 +86,7 @@ impl Crew {
         let served_by = |listener: &Listener| listener.socket.as_raw_fd() as usize % self.len();
         self.ask_all(|index, done| Command::Publish {
             snapshot: Arc::clone(snapshot),
-            listeners: listeners
-                .iter()
-                .filter(|listener| served_by(listener) == index)
-                .cloned()
-                .collect(),
+            listeners: listeners.iter().filter(|listener| served_by(listener) == index).cloned().collect(),
             done,
         })
         .await;
@@ -119,23 +99,13 @@ impl Crew {
 
     /// Closes the connections to some backends, or all.
     pub(crate) async fn close(&self, backends: Option<Arc<[Arc<Backend>]>>, reason: CloseReason) {
-        self.ask_all(|_, done| Command::Close {
-            backends: backends.clone(),
-            reason,
-            done,
-        })
-        .await;
+        self.ask_all(|_, done| Command::Close { backends: backends.clone(), reason, done }).await;
     }
 
     /// Every connected client, by service id and address. It costs each worker a pass over its connections.
     pub(crate) async fn clients(&self) -> Survey {
         let mut all = Survey::new();
-        for (key, load) in self
-            .ask_all(|_, reply| Command::Survey(reply))
-            .await
-            .into_iter()
-            .flatten()
-        {
+        for (key, load) in self.ask_all(|_, reply| Command::Survey(reply)).await.into_iter().flatten() {
             review::add(&mut all, key, load);
         }
         all
@@ -159,23 +129,11 @@ impl Crew {
         let all_stopped = Arc::new(Barrier::new(self.len()));
         let stop = |index| {
             let ((lend, lent), (give_back, returned)) = (mpsc::channel(), mpsc::channel());
-            self.send(
-                index,
-                Command::Pause {
-                    all_stopped: Arc::clone(&all_stopped),
-                    lend,
-                    returned,
-                },
-            );
+            self.send(index, Command::Pause { all_stopped: Arc::clone(&all_stopped), lend, returned });
             (lent, give_back)
         };
         let stopping: Vec<_> = (0..self.len()).map(stop).collect();
-        Pause(
-            stopping
-                .into_iter()
-                .map(|(lent, give_back)| (lent.recv().unwrap_or_default(), give_back))
-                .collect(),
-        )
+        Pause(stopping.into_iter().map(|(lent, give_back)| (lent.recv().unwrap_or_default(), give_back)).collect())
     }
 
     /// Stops every worker, to be given another process's connections.
@@ -183,31 +141,16 @@ impl Crew {
         let (ready, readiness) = mpsc::channel();
         let enlist = |index| {
             let ((giver, batches), (starter, start)) = (mpsc::channel(), mpsc::channel());
-            self.send(
-                index,
-                Command::Inherit {
-                    batches,
-                    ready: ready.clone(),
-                    start,
-                },
-            );
+            self.send(index, Command::Inherit { batches, ready: ready.clone(), start });
             (giver, starter)
         };
         let (givers, starters) = (0..self.len()).map(enlist).unzip();
-        Heirs {
-            crew: self,
-            snapshot,
-            givers,
-            readiness,
-            starters,
-        }
+        Heirs { crew: self, snapshot, givers, readiness, starters }
     }
 
     pub(super) fn send(&self, worker: usize, command: Command) {
         // Workers run until the process ends.
-        let Handle {
-            inbox, doorbell, ..
-        } = &self.workers[worker];
+        let Handle { inbox, doorbell, .. } = &self.workers[worker];
         let _ = inbox.send(command);
         let _ = doorbell.get().map(mio::Waker::wake);
     }
@@ -221,27 +164,14 @@ impl Crew {
     }
 
     /// In `evict` mode a client's connections share a worker, so that one can close the others at once.
-    pub(super) fn home_of(
-        &self,
-        connection: &Connection,
-        route: Option<&Arc<Route>>,
-    ) -> Option<usize> {
+    pub(super) fn home_of(&self, connection: &Connection, route: Option<&Arc<Route>>) -> Option<usize> {
         let route = route.filter(|route| route.config.affinity.mode == Mode::Evict)?;
-        Some(
-            route
-                .placement
-                .position_of_ip(connection.ticket.client.ip())
-                .0 as usize
-                % self.len(),
-        )
+        Some(route.placement.position_of_ip(connection.ticket.client.ip()).0 as usize % self.len())
     }
 
     /// A tie goes to `preferred`, which saves waking another thread.
     pub(super) fn least_loaded(&self, preferred: usize) -> usize {
-        let least = self
-            .loads()
-            .enumerate()
-            .min_by_key(|&(index, load)| (load, index != preferred));
+        let least = self.loads().enumerate().min_by_key(|&(index, load)| (load, index != preferred));
         least.map_or(preferred, |(index, _)| index)
     }
 
@@ -259,19 +189,14 @@ pub(crate) struct Pause(Vec<(Slab<Slot>, mpsc::Sender<Slab<Slot>>)>);
 
 impl Pause {
     pub(crate) fn connections(&self) -> impl Iterator<Item = &Connection> {
-        self.0
-            .iter()
-            .flat_map(|(slots, _)| slots)
-            .map(|(_, slot)| &*slot.connection)
+        self.0.iter().flat_map(|(slots, _)| slots).map(|(_, slot)| &*slot.connection)
     }
 }
 
 impl Drop for Pause {
     fn drop(&mut self) {
         for (mut slots, give_back) in self.0.drain(..) {
-            slots
-                .iter_mut()
-                .for_each(|(_, slot)| slot.connection.shared = true);
+            slots.iter_mut().for_each(|(_, slot)| slot.connection.shared = true);
             let _ = give_back.send(slots);
         }
     }
@@ -290,9 +215,7 @@ impl Heirs<'_> {
     pub(crate) fn give(&self, batch: Batch) {
         let mut shares: Vec<Batch> = self.givers.iter().map(|_| Vec::new()).collect();
         for connection in batch {
-            let home = self
-                .crew
-                .home_of(&connection, self.snapshot.route_of(connection.service()));
+            let home = self.crew.home_of(&connection, self.snapshot.route_of(connection.service()));
             let chosen = home.unwrap_or_else(|| self.crew.least_loaded(0));
             self.crew.count_in(chosen);
             shares[chosen].push(connection);
@@ -305,10 +228,7 @@ impl Heirs<'_> {
     /// Once every worker is ready, calls `commit`, and starts them if that succeeds. Blocks.
     pub(crate) fn start(self, commit: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
         drop(self.givers);
-        self.readiness
-            .iter()
-            .take(self.starters.len())
-            .collect::<Result<(), Errno>>()?;
+        self.readiness.iter().take(self.starters.len()).collect::<Result<(), Errno>>()?;
         commit()?;
         for starter in self.starters {
             let _ = starter.send(());

@@ -30,12 +30,7 @@ pub(super) struct Buffers {
 
 impl Buffers {
     pub(super) fn new(pipes: Pool) -> Self {
-        Self {
-            scratch: vec![0; SCRATCH_BYTES].into(),
-            pipes,
-            saw_small_read: false,
-            short_turns_until: None,
-        }
+        Self { scratch: vec![0; SCRATCH_BYTES].into(), pipes, saw_small_read: false, short_turns_until: None }
     }
 
     pub(super) fn end_round(&mut self, now: Instant) {
@@ -46,8 +41,7 @@ impl Buffers {
     }
 
     fn turn_bytes(&self) -> usize {
-        self.short_turns_until
-            .map_or(PIPE_BYTES, |_| SHORT_TURN_BYTES)
+        self.short_turns_until.map_or(PIPE_BYTES, |_| SHORT_TURN_BYTES)
     }
 }
 
@@ -100,19 +94,8 @@ enum Read {
 
 impl Flow {
     pub(super) fn holding(bytes: Vec<u8>, preamble: u8) -> Self {
-        let held = if bytes.is_empty() {
-            Held::Nothing
-        } else {
-            Held::Bytes {
-                bytes: bytes.into(),
-                sent: 0,
-            }
-        };
-        Self {
-            held,
-            preamble,
-            ..Self::default()
-        }
+        let held = if bytes.is_empty() { Held::Nothing } else { Held::Bytes { bytes: bytes.into(), sent: 0 } };
+        Self { held, preamble, ..Self::default() }
     }
 
     #[inline]
@@ -136,21 +119,13 @@ impl Flow {
         let mut moved = 0;
         while moved < buffers.turn_bytes() {
             while self.is_holding() {
-                if path
-                    .to
-                    .poll_writable(watcher)
-                    .map_err(Fault::Receiver)?
-                    .is_pending()
-                {
+                if path.to.poll_writable(watcher).map_err(Fault::Receiver)?.is_pending() {
                     if self.bulky {
                         path.from.mute(watcher).map_err(Fault::Sender)?;
                     }
                     return Poll::Pending;
                 }
-                if !self
-                    .write_held(path, &mut buffers.pipes)
-                    .map_err(Fault::Receiver)?
-                {
+                if !self.write_held(path, &mut buffers.pipes).map_err(Fault::Receiver)? {
                     path.to.clear_writable();
                 }
             }
@@ -159,11 +134,7 @@ impl Flow {
             }
             ready!(path.from.poll_readable(watcher)).map_err(Fault::Sender)?;
             let was_bulky = self.bulky;
-            let spliced = if was_bulky {
-                self.splice(path, buffers.turn_bytes(), &mut buffers.pipes)?
-            } else {
-                None
-            };
+            let spliced = if was_bulky { self.splice(path, buffers.turn_bytes(), &mut buffers.pipes)? } else { None };
             let read = match spliced {
                 Some(read) => read,
                 None => self.copy(path, &mut buffers.scratch)?,
@@ -191,44 +162,24 @@ impl Flow {
             Err(Errno::AGAIN) => return Ok(Read::Drained),
             Err(error) => return Err(Fault::Sender(error)),
         };
-        let next = if length < scratch.len() {
-            path.from.after_short_read()
-        } else {
-            AfterShortRead::Unknown
-        };
+        let next = if length < scratch.len() { path.from.after_short_read() } else { AfterShortRead::Unknown };
         self.bulky = length >= BULKY_BYTES;
         self.gather.interrupt();
-        let flags = if next == AfterShortRead::Fin {
-            os::MORE
-        } else {
-            SendFlags::empty()
-        };
+        let flags = if next == AfterShortRead::Fin { os::MORE } else { SendFlags::empty() };
         let sent = match path.to.send(&scratch[..length], flags) {
             Err(Errno::AGAIN) => 0,
             sent => sent.map_err(Fault::Receiver)?,
         };
         self.count(sent, path);
         if sent < length {
-            self.held = Held::Bytes {
-                bytes: scratch[sent..length].into(),
-                sent: 0,
-            };
+            self.held = Held::Bytes { bytes: scratch[sent..length].into(), sent: 0 };
         }
         self.ended = next == AfterShortRead::Fin && sent == length;
-        Ok(if next == AfterShortRead::Nothing {
-            Read::MovedAll(length)
-        } else {
-            Read::Moved(length)
-        })
+        Ok(if next == AfterShortRead::Nothing { Read::MovedAll(length) } else { Read::Moved(length) })
     }
 
     /// `None` leaves this read to `copy`.
-    fn splice(
-        &mut self,
-        path: Path<'_>,
-        most: usize,
-        pipes: &mut Pool,
-    ) -> Result<Option<Read>, Fault> {
+    fn splice(&mut self, path: Path<'_>, most: usize, pipes: &mut Pool) -> Result<Option<Read>, Fault> {
         let Some(pipe) = pipes.take() else {
             return Ok(None);
         };
@@ -241,20 +192,14 @@ impl Flow {
                 self.write_held(path, pipes).map_err(Fault::Receiver)?;
                 // Short or not, the socket may have more: a pipe fills by pieces, not by bytes.
                 let waits = self.gather.after_read(length, path.from, Instant::now());
-                return Ok(Some(if waits {
-                    Read::MovedAll(length)
-                } else {
-                    Read::Moved(length)
-                }));
+                return Ok(Some(if waits { Read::MovedAll(length) } else { Read::Moved(length) }));
             }
             Err(error) => Some(error),
         };
         pipes.give_back(pipe);
         match error {
             // The pipe was empty, so it is the socket that has nothing.
-            Some(Errno::AGAIN) if path.from.after_short_read() == AfterShortRead::Nothing => {
-                Ok(Some(Read::Drained))
-            }
+            Some(Errno::AGAIN) if path.from.after_short_read() == AfterShortRead::Nothing => Ok(Some(Read::Drained)),
             // At an urgent byte, splice reports the end or no data. Only a plain read gets past it.
             None | Some(Errno::AGAIN) => Ok(None),
             Some(Errno::NOSYS | Errno::INVAL | Errno::PERM | Errno::NOMEM) => {

@@ -39,22 +39,11 @@ pub(crate) fn parse(bytes: &[u8]) -> Parsed {
     let header = &bytes[..length];
     // The specification has receivers ignore a LOCAL header's family and addresses, even bad ones.
     if header.starts_with(V2_START) && header[V2_START.len()] == V2_LOCAL {
-        return Parsed::Header {
-            endpoints: None,
-            length,
-        };
+        return Parsed::Header { endpoints: None, length };
     }
-    match ProxyHeader::parse(
-        header,
-        ParseConfig {
-            include_tlvs: false,
-            ..ParseConfig::default()
-        },
-    ) {
+    match ProxyHeader::parse(header, ParseConfig { include_tlvs: false, ..ParseConfig::default() }) {
         Ok((header, used)) if used == length => {
-            let stream = header
-                .proxied_address()
-                .filter(|address| address.protocol == Protocol::Stream);
+            let stream = header.proxied_address().filter(|address| address.protocol == Protocol::Stream);
             let endpoints = stream.map(|address| Endpoints {
                 source: canonical(address.source),
                 destination: canonical(address.destination),
@@ -73,20 +62,12 @@ fn frame(bytes: &[u8]) -> Result<usize, Parsed> {
             return Err(Parsed::Incomplete);
         };
         let length = V2_FIXED_BYTES + usize::from(u16::from_be_bytes([high, low]));
-        return if bytes.len() < length {
-            Err(Parsed::Incomplete)
-        } else {
-            Ok(length)
-        };
+        return if bytes.len() < length { Err(Parsed::Incomplete) } else { Ok(length) };
     }
     if !agrees(V1_START) {
         return Err(Parsed::Invalid);
     }
-    match bytes
-        .iter()
-        .take(V1_MAX_BYTES)
-        .position(|&byte| byte == b'\n')
-    {
+    match bytes.iter().take(V1_MAX_BYTES).position(|&byte| byte == b'\n') {
         Some(end) if has_plain_ports(&bytes[..end]) => Ok(end + 1),
         None if bytes.len() < V1_MAX_BYTES => Err(Parsed::Incomplete),
         _ => Err(Parsed::Invalid),
@@ -101,22 +82,14 @@ fn has_plain_ports(line: &[u8]) -> bool {
 
 /// A header for a client's connection or, with no endpoints, for one of the proxy's own.
 pub(crate) fn encode(version: ProxyVersion, endpoints: Option<Endpoints>) -> Vec<u8> {
-    let header = endpoints.map_or_else(
-        ProxyHeader::with_local,
-        |Endpoints {
-             source,
-             destination,
-         }| {
-            // A header has one family for both addresses.
-            let widen = |address: SocketAddr| match address.ip() {
-                IpAddr::V4(ip) if source.is_ipv6() || destination.is_ipv6() => {
-                    (ip.to_ipv6_mapped(), address.port()).into()
-                }
-                _ => address,
-            };
-            ProxyHeader::with_address(ProxiedAddress::stream(widen(source), widen(destination)))
-        },
-    );
+    let header = endpoints.map_or_else(ProxyHeader::with_local, |Endpoints { source, destination }| {
+        // A header has one family for both addresses.
+        let widen = |address: SocketAddr| match address.ip() {
+            IpAddr::V4(ip) if source.is_ipv6() || destination.is_ipv6() => (ip.to_ipv6_mapped(), address.port()).into(),
+            _ => address,
+        };
+        ProxyHeader::with_address(ProxiedAddress::stream(widen(source), widen(destination)))
+    });
     let mut bytes = Vec::with_capacity(V1_MAX_BYTES);
     // Only TLVs and mixed families can fail, and there are neither.
     let _ = match version {
@@ -131,10 +104,7 @@ mod tests {
     use super::*;
 
     fn endpoints(source: &str, destination: &str) -> Option<Endpoints> {
-        Some(Endpoints {
-            source: source.parse().unwrap(),
-            destination: destination.parse().unwrap(),
-        })
+        Some(Endpoints { source: source.parse().unwrap(), destination: destination.parse().unwrap() })
     }
 
     #[test]
@@ -160,23 +130,13 @@ mod tests {
     #[test]
     fn the_wire_format_is_the_specified_one() {
         let both = endpoints("10.0.0.1:258", "10.0.0.2:80");
-        assert_eq!(
-            encode(ProxyVersion::V1, both),
-            b"PROXY TCP4 10.0.0.1 10.0.0.2 258 80\r\n"
-        );
+        assert_eq!(encode(ProxyVersion::V1, both), b"PROXY TCP4 10.0.0.1 10.0.0.2 258 80\r\n");
         assert_eq!(encode(ProxyVersion::V1, None), b"PROXY UNKNOWN\r\n");
         assert_eq!(
             encode(ProxyVersion::V2, both),
-            [
-                V2_START,
-                b"\x21\x11\0\x0c\x0a\0\0\x01\x0a\0\0\x02\x01\x02\0\x50"
-            ]
-            .concat()
+            [V2_START, b"\x21\x11\0\x0c\x0a\0\0\x01\x0a\0\0\x02\x01\x02\0\x50"].concat()
         );
-        assert_eq!(
-            encode(ProxyVersion::V2, None),
-            [V2_START, b"\x20\0\0\0"].concat()
-        );
+        assert_eq!(encode(ProxyVersion::V2, None), [V2_START, b"\x20\0\0\0"].concat());
     }
 
     #[test]
@@ -200,17 +160,8 @@ mod tests {
             assert_eq!(parse(line.as_bytes()), Parsed::Invalid, "{line:?}");
         }
         // A wrong version, command and family, and a length too short for its addresses.
-        for rest in [
-            b"\x11\0\0\0",
-            b"\x22\0\0\0",
-            b"\x21\x41\0\0",
-            b"\x21\x11\0\0",
-        ] {
-            assert_eq!(
-                parse(&[V2_START, rest].concat()),
-                Parsed::Invalid,
-                "{rest:?}"
-            );
+        for rest in [b"\x11\0\0\0", b"\x22\0\0\0", b"\x21\x41\0\0", b"\x21\x11\0\0"] {
+            assert_eq!(parse(&[V2_START, rest].concat()), Parsed::Invalid, "{rest:?}");
         }
     }
 }

@@ -47,11 +47,7 @@ pub(super) struct Pool {
 
 impl Pool {
     pub(super) fn new(crew: Arc<Crew>) -> Self {
-        Self {
-            empty: Vec::new(),
-            failed_at: None,
-            crew,
-        }
+        Self { empty: Vec::new(), failed_at: None, crew }
     }
 
     pub(super) fn take(&mut self) -> Option<Pipe> {

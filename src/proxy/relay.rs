@@ -52,13 +52,7 @@ enum Side {
 }
 
 impl Relay {
-    pub(super) fn new(
-        backend: Socket,
-        lease: Lease,
-        up: Flow,
-        timeouts: &Timeouts,
-        now: Instant,
-    ) -> Self {
+    pub(super) fn new(backend: Socket, lease: Lease, up: Flow, timeouts: &Timeouts, now: Instant) -> Self {
         Self {
             backend,
             lease,
@@ -93,10 +87,7 @@ impl Relay {
             },
             Some(failure) => self.salvage(watcher, failure, client, buffers),
         };
-        if outcome != Poll::Ready(Err(CloseReason::Done))
-            && self.patience().is_some()
-            && self.progress() != before
-        {
+        if outcome != Poll::Ready(Err(CloseReason::Done)) && self.patience().is_some() && self.progress() != before {
             self.active = Instant::now();
         }
         outcome
@@ -110,18 +101,9 @@ impl Relay {
         buffers: &mut Buffers,
     ) -> Result<Poll<Result<(), CloseReason>>, (Side, Errno)> {
         let (up_path, down_path) = paths(client, &self.backend, &self.lease);
-        let (had_ended, delivered) = (
-            (self.up.ended, self.down.ended),
-            (self.up.delivered, self.down.delivered),
-        );
-        let up = self
-            .up
-            .poll(watcher, up_path, buffers)
-            .map_err(|fault| Side::Client.blame(fault))?;
-        let down = self
-            .down
-            .poll(watcher, down_path, buffers)
-            .map_err(|fault| Side::Backend.blame(fault));
+        let (had_ended, delivered) = ((self.up.ended, self.down.ended), (self.up.delivered, self.down.delivered));
+        let up = self.up.poll(watcher, up_path, buffers).map_err(|fault| Side::Client.blame(fault))?;
+        let down = self.down.poll(watcher, down_path, buffers).map_err(|fault| Side::Backend.blame(fault));
         // Closing sends the last FIN, so it needs no shutdown of its own.
         if self.up.ended && self.down.ended {
             return Ok(Poll::Ready(Err(CloseReason::Done)));
@@ -133,14 +115,11 @@ impl Relay {
         if self.down.delivered != delivered.1 {
             self.up.gather.interrupt();
         }
-        let flows = [
-            (Side::Client, &self.up, up_path, had_ended.0),
-            (Side::Backend, &self.down, down_path, had_ended.1),
-        ];
+        let flows =
+            [(Side::Client, &self.up, up_path, had_ended.0), (Side::Backend, &self.down, down_path, had_ended.1)];
         for (sender, flow, path, had_ended) in flows {
             if flow.ended && !had_ended {
-                net::finish_writing(path.to.as_fd())
-                    .map_err(|error| sender.blame(Fault::Receiver(error)))?;
+                net::finish_writing(path.to.as_fd()).map_err(|error| sender.blame(Fault::Receiver(error)))?;
             }
             // No read is waiting on this socket, so nothing else might notice it fail.
             if (flow.ended || flow.is_holding())
@@ -150,11 +129,7 @@ impl Relay {
                 return Err((sender, error));
             }
         }
-        Ok(if up.is_ready() || down.is_ready() {
-            Poll::Ready(Ok(()))
-        } else {
-            Poll::Pending
-        })
+        Ok(if up.is_ready() || down.is_ready() { Poll::Ready(Ok(())) } else { Poll::Pending })
     }
 
     #[cold]
@@ -174,8 +149,7 @@ impl Relay {
             Side::Backend => (client, &self.down, &mut self.up),
         };
         // Linux reports a reset that follows a FIN as EPIPE. So does a splice that swallowed the first error.
-        self.failed_after_fin =
-            owed.ended || error == Errno::PIPE && !matches!(unwanted.held, Held::Piped { .. });
+        self.failed_after_fin = owed.ended || error == Errno::PIPE && !matches!(unwanted.held, Held::Piped { .. });
         unwanted.abandon();
         net::push(survivor.as_fd());
         self.active = Instant::now();
@@ -196,9 +170,7 @@ impl Relay {
         let (up_path, down_path) = paths(client, &self.backend, &self.lease);
         let (owed, unwanted, path) = match failure {
             Failure::ClientReset | Failure::ClientLost => (&mut self.up, &mut self.down, up_path),
-            Failure::BackendReset | Failure::BackendLost => {
-                (&mut self.down, &mut self.up, down_path)
-            }
+            Failure::BackendReset | Failure::BackendLost => (&mut self.down, &mut self.up, down_path),
         };
         let over = Poll::Ready(Err(failure.into()));
         match owed.poll(watcher, path, buffers) {
@@ -229,23 +201,12 @@ impl Relay {
     #[inline]
     pub(super) fn deadline(&self) -> Option<Instant> {
         let chore = match self.failure {
-            Some(_) => Some(
-                ((self.checked.0 - self.active) / 8)
-                    .clamp(*SALVAGE_POLL.start(), *SALVAGE_POLL.end()),
-            ),
+            Some(_) => Some(((self.checked.0 - self.active) / 8).clamp(*SALVAGE_POLL.start(), *SALVAGE_POLL.end())),
             None => self.keepalive.map(|_| KEEPALIVE_DELAY),
         };
         let chore = chore.map(|delay| self.checked.0 + delay);
         let silence = self.patience().map(|(limit, _)| self.active + limit);
-        [
-            chore,
-            silence,
-            self.up.gather.deadline(),
-            self.down.gather.deadline(),
-        ]
-        .into_iter()
-        .flatten()
-        .min()
+        [chore, silence, self.up.gather.deadline(), self.down.gather.deadline()].into_iter().flatten().min()
     }
 
     pub(super) fn on_alarm(&mut self, client: &Socket, now: Instant) -> Result<(), CloseReason> {
@@ -253,23 +214,15 @@ impl Relay {
         self.down.gather.on_alarm(&self.backend, now);
         let sockets = [client.as_fd(), self.backend.as_fd()];
         if let Some(idle) = self.keepalive.take() {
-            sockets
-                .into_iter()
-                .for_each(|socket| net::keep_alive(socket, idle));
+            sockets.into_iter().for_each(|socket| net::keep_alive(socket, idle));
         }
         let (_, queued_before) = self.checked;
         self.checked.0 = now;
-        let Some((_, reason)) = self
-            .patience()
-            .filter(|(limit, _)| now >= self.active + *limit)
-        else {
+        let Some((_, reason)) = self.patience().filter(|(limit, _)| now >= self.active + *limit) else {
             return Ok(());
         };
         // A slow reader can drain the kernel's buffer for minutes without waking us. That is not silence.
-        self.checked.1 = sockets
-            .into_iter()
-            .map(os::unacknowledged)
-            .fold(0, u32::saturating_add);
+        self.checked.1 = sockets.into_iter().map(os::unacknowledged).fold(0, u32::saturating_add);
         if self.checked.1 == queued_before {
             return Err(reason);
         }
@@ -283,17 +236,11 @@ impl Relay {
         match (self.failure, reason) {
             (None, CloseReason::Done) => true,
             (_, CloseReason::LocalFault) => false,
-            (Some(Failure::ClientReset | Failure::ClientLost), _) => {
-                self.failed_after_fin && self.up.ended
-            }
-            (Some(Failure::BackendReset | Failure::BackendLost), _) => {
-                self.failed_after_fin && self.down.ended
-            }
+            (Some(Failure::ClientReset | Failure::ClientLost), _) => self.failed_after_fin && self.up.ended,
+            (Some(Failure::BackendReset | Failure::BackendLost), _) => self.failed_after_fin && self.down.ended,
             (None, CloseReason::IdleTimeout | CloseReason::HalfClosedTimeout) => !holding,
             // Cut short by an edit or a shutdown, perhaps in the middle of a stream.
-            (None, _) => {
-                !holding && self.up.is_at_rest(client) && self.down.is_at_rest(&self.backend)
-            }
+            (None, _) => !holding && self.up.is_at_rest(client) && self.down.is_at_rest(&self.backend),
         }
     }
 
@@ -301,49 +248,27 @@ impl Relay {
     #[inline]
     fn patience(&self) -> Option<(Duration, CloseReason)> {
         if let Some(failure) = self.failure {
-            return self
-                .half_closed
-                .or(self.idle)
-                .map(|limit| (limit, failure.into()));
+            return self.half_closed.or(self.idle).map(|limit| (limit, failure.into()));
         }
-        let half_closed = self
-            .half_closed
-            .filter(|_| self.up.ended || self.down.ended);
+        let half_closed = self.half_closed.filter(|_| self.up.ended || self.down.ended);
         match (self.idle, half_closed) {
-            (Some(idle), other) if other.is_none_or(|other| idle < other) => {
-                Some((idle, CloseReason::IdleTimeout))
-            }
+            (Some(idle), other) if other.is_none_or(|other| idle < other) => Some((idle, CloseReason::IdleTimeout)),
             _ => half_closed.map(|limit| (limit, CloseReason::HalfClosedTimeout)),
         }
     }
 
     #[inline]
     fn progress(&self) -> u64 {
-        self.up.delivered
-            + self.down.delivered
-            + u64::from(self.up.ended)
-            + u64::from(self.down.ended)
+        self.up.delivered + self.down.delivered + u64::from(self.up.ended) + u64::from(self.down.ended)
     }
 }
 
 /// The way to the backend, and the way back.
 #[inline]
-pub(super) fn paths<'a>(
-    client: &'a Socket,
-    backend: &'a Socket,
-    lease: &'a Lease,
-) -> (Path<'a>, Path<'a>) {
+pub(super) fn paths<'a>(client: &'a Socket, backend: &'a Socket, lease: &'a Lease) -> (Path<'a>, Path<'a>) {
     (
-        Path {
-            from: client,
-            to: backend,
-            total: &lease.stats.bytes_to_backend,
-        },
-        Path {
-            from: backend,
-            to: client,
-            total: &lease.stats.bytes_from_backend,
-        },
+        Path { from: client, to: backend, total: &lease.stats.bytes_to_backend },
+        Path { from: backend, to: client, total: &lease.stats.bytes_from_backend },
     )
 }
 

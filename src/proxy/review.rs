@@ -63,9 +63,7 @@ impl Worker {
         };
         let backend = connection.backend().cloned();
         let address = connection.ticket.client.ip();
-        let evicted = backend
-            .as_ref()
-            .is_some_and(|backend| route.evicts(address, backend, now));
+        let evicted = backend.as_ref().is_some_and(|backend| route.evicts(address, backend, now));
         match &mut connection.stage {
             Stage::Header { route: held, .. } => *held = Arc::clone(route),
             Stage::Dial(dial) => {
@@ -85,8 +83,7 @@ impl Worker {
             Stage::Relay(_) => {
                 route.enroll(&mut connection.ticket, backend.as_ref(), now);
                 connection.ticket.establish();
-                let client = (route.config.affinity.mode == Mode::Evict)
-                    .then(|| route.client_of(&connection.ticket));
+                let client = (route.config.affinity.mode == Mode::Evict).then(|| route.client_of(&connection.ticket));
                 if slot.resident != client {
                     let route = Arc::clone(route);
                     self.move_out(id);
@@ -103,17 +100,10 @@ impl Worker {
         if route.config.affinity.mode != Mode::Evict {
             return;
         }
-        let (service, client) = (
-            route.service.id,
-            route.client_of(&self.connections[id].connection.ticket),
-        );
-        let backend_of =
-            |worker: &Self, id: usize| worker.connections[id].connection.backend().map(Arc::as_ptr);
+        let (service, client) = (route.service.id, route.client_of(&self.connections[id].connection.ticket));
+        let backend_of = |worker: &Self, id: usize| worker.connections[id].connection.backend().map(Arc::as_ptr);
         // A client's residents share a backend, so the first speaks for all.
-        while let Some(&(.., other)) = self
-            .residents
-            .range((service, client, 0)..=(service, client, usize::MAX))
-            .next()
+        while let Some(&(.., other)) = self.residents.range((service, client, 0)..=(service, client, usize::MAX)).next()
             && backend_of(self, other) != backend_of(self, id)
         {
             self.close(other, CloseReason::Evicted);
@@ -125,8 +115,7 @@ impl Worker {
     pub(super) fn move_out(&mut self, id: usize) {
         let slot = &mut self.connections[id];
         if let Some(client) = slot.resident.take() {
-            self.residents
-                .remove(&(slot.connection.service().id, client, id));
+            self.residents.remove(&(slot.connection.service().id, client, id));
         }
     }
 
@@ -137,15 +126,11 @@ impl Worker {
         reason: CloseReason,
         done: oneshot::Sender<()>,
     ) {
-        let doomed: Option<BTreeSet<_>> =
-            backends.map(|backends| backends.iter().map(Arc::as_ptr).collect());
+        let doomed: Option<BTreeSet<_>> = backends.map(|backends| backends.iter().map(Arc::as_ptr).collect());
         self.spawn(async move |worker| {
             sweep(&worker, |worker, id| {
                 let backend = worker.connections[id].connection.backend().map(Arc::as_ptr);
-                if doomed
-                    .as_ref()
-                    .is_none_or(|doomed| backend.is_some_and(|backend| doomed.contains(&backend)))
-                {
+                if doomed.as_ref().is_none_or(|doomed| backend.is_some_and(|backend| doomed.contains(&backend))) {
                     worker.close(id, reason);
                 }
             })
@@ -165,11 +150,7 @@ impl Worker {
                         bytes: relay.up.delivered + relay.down.delivered,
                         backend: Arc::clone(&relay.lease),
                     };
-                    add(
-                        &mut survey,
-                        (connection.service().id, connection.ticket.client.ip()),
-                        load,
-                    );
+                    add(&mut survey, (connection.service().id, connection.ticket.client.ip()), load);
                 }
             })
             .await;

@@ -86,33 +86,16 @@ pub(crate) struct Packer<'a> {
 }
 
 impl<'a> Packer<'a> {
-    pub(crate) fn pack(
-        &mut self,
-        connection: &'a Connection,
-        service: usize,
-        now: Instant,
-    ) -> Record {
-        self.descriptors
-            .extend(connection.sockets().map(AsFd::as_fd));
+    pub(crate) fn pack(&mut self, connection: &'a Connection, service: usize, now: Instant) -> Record {
+        self.descriptors.extend(connection.sockets().map(AsFd::as_fd));
         let stage = match &connection.stage {
-            Stage::Header { bytes, .. } => StageRecord::Header {
-                held: self.bytes(bytes),
-            },
+            Stage::Header { bytes, .. } => StageRecord::Header { held: self.bytes(bytes) },
             Stage::Dial(dial) => StageRecord::Connecting {
                 up: self.flow(&dial.first, &connection.client),
-                tried: dial
-                    .tried
-                    .iter()
-                    .map(|backend| backend.name.clone())
-                    .collect(),
-                attempt: dial
-                    .attempt
-                    .as_ref()
-                    .filter(|attempt| attempt.socket.is_some())
-                    .map(|attempt| AttemptRecord {
-                        backend: attempt.lease.name.clone(),
-                        addresses: attempt.remaining().to_vec(),
-                    }),
+                tried: dial.tried.iter().map(|backend| backend.name.clone()).collect(),
+                attempt: dial.attempt.as_ref().filter(|attempt| attempt.socket.is_some()).map(|attempt| {
+                    AttemptRecord { backend: attempt.lease.name.clone(), addresses: attempt.remaining().to_vec() }
+                }),
             },
             Stage::Relay(relay) => StageRecord::Relaying {
                 backend: relay.lease.name.clone(),
@@ -126,10 +109,7 @@ impl<'a> Packer<'a> {
             service,
             client: connection.ticket.client,
             age_ms: now.duration_since(connection.opened).as_millis() as u64,
-            kept_on: connection
-                .ticket
-                .kept_on()
-                .map(|backend| backend.name.clone()),
+            kept_on: connection.ticket.kept_on().map(|backend| backend.name.clone()),
             stage,
         }
     }
@@ -140,18 +120,11 @@ impl<'a> Packer<'a> {
             Held::Nothing => (0, 0),
             Held::Bytes { bytes, sent } => (self.bytes(&bytes[*sent..]), 0),
             Held::Piped { pipe, length } => {
-                self.descriptors
-                    .extend([pipe.read.as_fd(), pipe.write.as_fd()]);
+                self.descriptors.extend([pipe.read.as_fd(), pipe.write.as_fd()]);
                 (0, *length)
             }
         };
-        FlowRecord {
-            delivered: flow.delivered,
-            ended: flow.ended,
-            held,
-            preamble: flow.preamble,
-            piped,
-        }
+        FlowRecord { delivered: flow.delivered, ended: flow.ended, held, preamble: flow.preamble, piped }
     }
 
     fn bytes(&mut self, bytes: &[u8]) -> usize {
@@ -176,47 +149,26 @@ impl Unpacker<'_> {
     ) -> io::Result<Box<Connection>> {
         let client = Socket::new(self.descriptor()?);
         let stage = match record.stage {
-            StageRecord::Header { held } => Stage::Header {
-                route: Arc::clone(route),
-                bytes: self.bytes(held)?,
-            },
+            StageRecord::Header { held } => Stage::Header { route: Arc::clone(route), bytes: self.bytes(held)? },
             StageRecord::Connecting { up, tried, attempt } => {
                 let attempt = match attempt {
                     Some(attempt) if attempt.addresses.is_empty() => {
                         return Err(malformed("an attempt has no address"));
                     }
                     Some(attempt) => {
-                        let (lease, socket) = (
-                            Lease::new(&backend(&attempt.backend)),
-                            Socket::new(self.descriptor()?),
-                        );
-                        Some(Attempt::new(
-                            lease,
-                            attempt.addresses.into(),
-                            Some(socket),
-                            now,
-                        ))
+                        let (lease, socket) = (Lease::new(&backend(&attempt.backend)), Socket::new(self.descriptor()?));
+                        Some(Attempt::new(lease, attempt.addresses.into(), Some(socket), now))
                     }
                     None => None,
                 };
                 let mut dial = Dial::new(Arc::clone(route), self.flow(&up)?, now);
-                (dial.tried, dial.attempt) =
-                    (tried.iter().map(|name| backend(name)).collect(), attempt);
+                (dial.tried, dial.attempt) = (tried.iter().map(|name| backend(name)).collect(), attempt);
                 Stage::Dial(dial)
             }
-            StageRecord::Relaying {
-                backend: name,
-                up,
-                down,
-                failure,
-                failed_after_fin,
-            } => {
-                let (lease, socket) =
-                    (Lease::new(&backend(&name)), Socket::new(self.descriptor()?));
-                let mut relay =
-                    Relay::new(socket, lease, self.flow(&up)?, &route.config.timeouts, now);
-                (relay.down, relay.failure, relay.failed_after_fin) =
-                    (self.flow(&down)?, failure, failed_after_fin);
+            StageRecord::Relaying { backend: name, up, down, failure, failed_after_fin } => {
+                let (lease, socket) = (Lease::new(&backend(&name)), Socket::new(self.descriptor()?));
+                let mut relay = Relay::new(socket, lease, self.flow(&up)?, &route.config.timeouts, now);
+                (relay.down, relay.failure, relay.failed_after_fin) = (self.flow(&down)?, failure, failed_after_fin);
                 Stage::Relay(relay)
             }
         };
@@ -224,24 +176,14 @@ impl Unpacker<'_> {
         if let Some(name) = &record.kept_on {
             route.enroll(&mut ticket, Some(&backend(name)), now);
         }
-        let opened = now
-            .checked_sub(Duration::from_millis(record.age_ms))
-            .unwrap_or(now);
-        Ok(Box::new(Connection {
-            client,
-            ticket,
-            opened,
-            stage,
-            shared: true,
-        }))
+        let opened = now.checked_sub(Duration::from_millis(record.age_ms)).unwrap_or(now);
+        Ok(Box::new(Connection { client, ticket, opened, stage, shared: true }))
     }
 
     /// Fails if anything is left over, which would mean that records and descriptors are out of step.
     pub(crate) fn finish(self) -> io::Result<()> {
         let whole = self.descriptors.len() == 0 && self.bytes.is_empty();
-        whole
-            .then_some(())
-            .ok_or_else(|| malformed("descriptors or bytes belong to no connection"))
+        whole.then_some(()).ok_or_else(|| malformed("descriptors or bytes belong to no connection"))
     }
 
     fn flow(&mut self, record: &FlowRecord) -> io::Result<Flow> {
@@ -251,25 +193,17 @@ impl Unpacker<'_> {
         let mut flow = Flow::holding(self.bytes(record.held)?, record.preamble);
         (flow.delivered, flow.ended) = (record.delivered, record.ended);
         if record.piped > 0 {
-            flow.held = Held::Piped {
-                pipe: Pipe::new(self.descriptor()?, self.descriptor()?),
-                length: record.piped,
-            };
+            flow.held = Held::Piped { pipe: Pipe::new(self.descriptor()?, self.descriptor()?), length: record.piped };
         }
         Ok(flow)
     }
 
     fn descriptor(&mut self) -> io::Result<OwnedFd> {
-        self.descriptors
-            .next()
-            .ok_or_else(|| malformed("a descriptor is missing"))
+        self.descriptors.next().ok_or_else(|| malformed("a descriptor is missing"))
     }
 
     fn bytes(&mut self, count: usize) -> io::Result<Vec<u8>> {
-        self.bytes
-            .split_off(..count)
-            .map(<[u8]>::to_vec)
-            .ok_or_else(|| malformed("pending bytes are missing"))
+        self.bytes.split_off(..count).map(<[u8]>::to_vec).ok_or_else(|| malformed("pending bytes are missing"))
     }
 }
 

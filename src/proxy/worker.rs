@@ -115,12 +115,7 @@ impl Worker {
                 index,
                 crew,
                 poller,
-                tools: Tools {
-                    buffers,
-                    snapshot: Arc::default(),
-                    reports,
-                    next_source: index,
-                },
+                tools: Tools { buffers, snapshot: Arc::default(), reports, next_source: index },
                 connections: Slab::new(),
                 listeners: Slab::new(),
                 residents: BTreeSet::new(),
@@ -136,11 +131,7 @@ impl Worker {
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         self.waker.get_or_insert_with(|| cx.waker().clone());
-        if self.ready.is_empty() {
-            self.poller.poll_ready(cx)
-        } else {
-            Poll::Ready(())
-        }
+        if self.ready.is_empty() { self.poller.poll_ready(cx) } else { Poll::Ready(()) }
     }
 
     /// Gives rounds of turns until traffic pauses or another task needs the thread. Going back through the
@@ -156,10 +147,7 @@ impl Worker {
                 return;
             }
             wait = match self.ready.is_empty() {
-                true => self
-                    .alarms
-                    .time_left(now)
-                    .map_or(LINGER, |left| left.min(LINGER)),
+                true => self.alarms.time_left(now).map_or(LINGER, |left| left.min(LINGER)),
                 false => Duration::ZERO,
             };
         }
@@ -197,9 +185,7 @@ impl Worker {
                     self.ready.contains(&key)
                 }),
                 _ => self.connections.get_mut(key).map(|slot| {
-                    slot.connection
-                        .sockets()
-                        .for_each(|socket| socket.notice(event));
+                    slot.connection.sockets().for_each(|socket| socket.notice(event));
                     std::mem::replace(&mut slot.is_ready, true)
                 }),
             };
@@ -210,11 +196,7 @@ impl Worker {
     }
 
     fn enqueue(&mut self, key: usize) {
-        if self
-            .connections
-            .get_mut(key)
-            .is_none_or(|slot| !std::mem::replace(&mut slot.is_ready, true))
-        {
+        if self.connections.get_mut(key).is_none_or(|slot| !std::mem::replace(&mut slot.is_ready, true)) {
             self.ready.push_back(key);
         }
     }
@@ -228,10 +210,7 @@ impl Worker {
     }
 
     /// Starts a task that uses this worker.
-    pub(super) fn spawn<F: Future<Output = ()> + 'static>(
-        &self,
-        task: impl FnOnce(Rc<RefCell<Self>>) -> F,
-    ) {
+    pub(super) fn spawn<F: Future<Output = ()> + 'static>(&self, task: impl FnOnce(Rc<RefCell<Self>>) -> F) {
         if let Some(task) = self.this.upgrade().map(task) {
             let errand = Rc::clone(&self.errands);
             spawn_local(async move {
@@ -243,12 +222,7 @@ impl Worker {
 
     /// Takes a connection that is already counted in this worker's load.
     pub(super) fn insert(&mut self, connection: Box<Connection>) -> usize {
-        self.connections.insert(Slot {
-            connection,
-            resident: None,
-            alarm: None,
-            is_ready: false,
-        })
+        self.connections.insert(Slot { connection, resident: None, alarm: None, is_ready: false })
     }
 
     /// Gives a new connection to the worker that should serve it.
@@ -271,9 +245,7 @@ impl Worker {
     fn run_connection(&mut self, id: usize) -> bool {
         while let Some(slot) = self.connections.get_mut(id) {
             slot.is_ready = false;
-            let step = slot
-                .connection
-                .advance(self.poller.watcher(id), &mut self.tools);
+            let step = slot.connection.advance(self.poller.watcher(id), &mut self.tools);
             match step {
                 Poll::Pending | Poll::Ready(Ok(Step::Busy)) => {
                     self.set_alarms(id);

@@ -28,13 +28,7 @@ impl Ticket {
     /// Counts a connection as open, whatever the limits say.
     pub(crate) fn new(service: &Arc<Service>, client: SocketAddr) -> Self {
         service.stats.open.add(1);
-        Self {
-            service: Arc::clone(service),
-            client,
-            kept: None,
-            established: false,
-            limited: None,
-        }
+        Self { service: Arc::clone(service), client, kept: None, established: false, limited: None }
     }
 
     /// Notes that the connection has reached a backend.
@@ -47,8 +41,7 @@ impl Ticket {
 
     /// Where the client is kept, which after a failover may not be where this connection goes.
     pub(crate) fn kept_on(&self) -> Option<Arc<Backend>> {
-        self.kept
-            .map(|slot| Arc::clone(&self.service.kept.lock()[slot].value.backend))
+        self.kept.map(|slot| Arc::clone(&self.service.kept.lock()[slot].value.backend))
     }
 }
 
@@ -84,18 +77,9 @@ impl Route {
     }
 
     /// Applies the limits on one client, once its address is known.
-    pub(crate) fn admit_client(
-        &self,
-        ticket: &mut Ticket,
-        now: Instant,
-    ) -> Result<(), CloseReason> {
+    pub(crate) fn admit_client(&self, ticket: &mut Ticket, now: Instant) -> Result<(), CloseReason> {
         let (limits, address) = (&self.config.limits, ticket.client.ip());
-        if self.lists.deny.contains(address)
-            || self
-                .lists
-                .allow
-                .as_ref()
-                .is_some_and(|allow| !allow.contains(address))
+        if self.lists.deny.contains(address) || self.lists.allow.as_ref().is_some_and(|allow| !allow.contains(address))
         {
             return Err(CloseReason::Denied);
         }
@@ -104,9 +88,7 @@ impl Route {
                 if limits.max_per_client.is_some_and(|most| open >= most) {
                     return Err(CloseReason::MaxPerClient);
                 }
-                limits
-                    .rate_per_client
-                    .map_or(Ok(()), |rate| spend(whole_at, rate, now))
+                limits.rate_per_client.map_or(Ok(()), |rate| spend(whole_at, rate, now))
             })?;
         }
         // A balancer's own health checks say nothing about its clients.
@@ -125,8 +107,7 @@ impl Route {
             let (client, mut table) = (self.client_of(ticket), self.service.kept.lock());
             // An edit of the prefixes changes which client an address is.
             if let Some(stale) = ticket.kept.take_if(|slot| table[*slot].client() != client) {
-                table[stale].value.established -=
-                    u32::from(std::mem::take(&mut ticket.established));
+                table[stale].value.established -= u32::from(std::mem::take(&mut ticket.established));
                 table.release(stale, now);
             }
             if ticket.kept.is_none() {
@@ -210,11 +191,7 @@ struct Networks(Vec<IpNet>);
 
 impl Networks {
     fn contains(&self, address: IpAddr) -> bool {
-        let after = self
-            .0
-            .partition_point(|network| network.network() <= address);
-        self.0[..after]
-            .last()
-            .is_some_and(|network| network.contains(&address))
+        let after = self.0.partition_point(|network| network.network() <= address);
+        self.0[..after].last().is_some_and(|network| network.contains(&address))
     }
 }

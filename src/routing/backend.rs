@@ -99,18 +99,12 @@ pub(super) struct Kept {
 impl Kept {
     pub(super) fn new(backend: &Arc<Backend>) -> Self {
         backend.stats.kept.add(1);
-        Self {
-            backend: Arc::clone(backend),
-            established: 0,
-        }
+        Self { backend: Arc::clone(backend), established: 0 }
     }
 
     pub(super) fn move_to(&mut self, backend: &Arc<Backend>) {
         backend.stats.kept.add(1);
-        std::mem::replace(&mut self.backend, Arc::clone(backend))
-            .stats
-            .kept
-            .subtract(1);
+        std::mem::replace(&mut self.backend, Arc::clone(backend)).stats.kept.subtract(1);
     }
 }
 

@@ -30,29 +30,15 @@ struct Found {
 
 impl Route {
     /// The backend to try next, counted as open from now on.
-    pub(crate) fn choose(
-        &self,
-        ticket: &mut Ticket,
-        tried: &[Arc<Backend>],
-        now: Instant,
-    ) -> Option<(&Member, Lease)> {
+    pub(crate) fn choose(&self, ticket: &mut Ticket, tried: &[Arc<Backend>], now: Instant) -> Option<(&Member, Lease)> {
         let affinity = &self.config.affinity;
         let keeps = affinity.mode == Mode::Keep;
-        let search = Search {
-            tried,
-            ventures: true,
-            ..self.search(ticket.client.ip(), now)
-        };
+        let search = Search { tried, ventures: true, ..self.search(ticket.client.ip(), now) };
         // Held until the lease is taken, so that simultaneous connections see each other's choice.
         let mut table = (keeps || affinity.load_factor.is_some()).then(|| self.service.kept.lock());
         let kept = table.as_deref_mut().filter(|_| keeps);
-        let slot = kept
-            .as_ref()
-            .and_then(|table| table.find(self.client_of(ticket)));
-        let home = kept
-            .as_ref()
-            .zip(slot)
-            .and_then(|(table, slot)| self.home(table, slot, now));
+        let slot = kept.as_ref().and_then(|table| table.find(self.client_of(ticket)));
+        let home = kept.as_ref().zip(slot).and_then(|(table, slot)| self.home(table, slot, now));
 
         let found = search.find(home)?;
         let member = &self.members[found.index];
@@ -61,17 +47,12 @@ impl Route {
             if let Some(slot) = slot.filter(|_| home.is_none()) {
                 table[slot].value.move_to(&member.backend);
             }
-            if ticket.kept.is_none()
-                && !self.keep(table, slot, ticket, &member.backend, now)
-                && tried.is_empty()
-            {
+            if ticket.kept.is_none() && !self.keep(table, slot, ticket, &member.backend, now) && tried.is_empty() {
                 self.service.stats.not_kept.add(1);
             }
         }
         if !member.backend.is_up() {
-            member
-                .backend
-                .health(|health| health.begin_trial(now + self.config.timeouts.connect));
+            member.backend.health(|health| health.begin_trial(now + self.config.timeouts.connect));
         }
         if let Some(full) = found.spilled_from.filter(|_| tried.is_empty()) {
             self.members[full].backend.stats.spills.add(1);
@@ -89,9 +70,7 @@ impl Route {
     pub(crate) fn settle(&self, ticket: &mut Ticket, backend: &Arc<Backend>) {
         if let Some(slot) = ticket.kept {
             let kept = &mut self.service.kept.lock()[slot].value;
-            if !Arc::ptr_eq(&kept.backend, backend)
-                && (kept.established == 0 || !kept.backend.is_up())
-            {
+            if !Arc::ptr_eq(&kept.backend, backend) && (kept.established == 0 || !kept.backend.is_up()) {
                 kept.move_to(backend);
             }
         }
@@ -100,35 +79,20 @@ impl Route {
 
     /// Where a new connection from this address would go after failing to reach `tried`, and whether
     /// that is because the client is kept there. Nothing changes.
-    pub(crate) fn locate(
-        &self,
-        address: IpAddr,
-        tried: &[Arc<Backend>],
-        now: Instant,
-    ) -> Option<(&Member, bool)> {
+    pub(crate) fn locate(&self, address: IpAddr, tried: &[Arc<Backend>], now: Instant) -> Option<(&Member, bool)> {
         let home = (self.config.affinity.mode == Mode::Keep).then(|| {
             let table = self.service.kept.lock();
             self.home(&table, table.find(self.config.ring.client(address))?, now)
         });
-        let found = Search {
-            tried,
-            ..self.search(address, now)
-        }
-        .find(home.flatten())?;
-        Some((
-            &self.members[found.index],
-            home.flatten() == Some(found.index),
-        ))
+        let found = Search { tried, ..self.search(address, now) }.find(home.flatten())?;
+        Some((&self.members[found.index], home.flatten() == Some(found.index)))
     }
 
     /// Whether `evict` mode closes this client's connections to `backend`. It leaves them when there is
     /// nowhere better to go.
     pub(crate) fn evicts(&self, address: IpAddr, backend: &Arc<Backend>, now: Instant) -> bool {
-        let elsewhere = |(owner, _): (&Member, _)| {
-            owner.backend.is_up() && !Arc::ptr_eq(&owner.backend, backend)
-        };
-        self.config.affinity.mode == Mode::Evict
-            && self.locate(address, &[], now).is_some_and(elsewhere)
+        let elsewhere = |(owner, _): (&Member, _)| owner.backend.is_up() && !Arc::ptr_eq(&owner.backend, backend);
+        self.config.affinity.mode == Mode::Evict && self.locate(address, &[], now).is_some_and(elsewhere)
     }
 
     /// Counts a connection in the table of kept clients, unless that is full of active ones.
@@ -141,8 +105,7 @@ impl Route {
         now: Instant,
     ) -> bool {
         let most = self.config.affinity.max_clients as usize;
-        ticket.kept =
-            slot.or_else(|| table.insert(self.client_of(ticket), Kept::new(backend), most, now));
+        ticket.kept = slot.or_else(|| table.insert(self.client_of(ticket), Kept::new(backend), most, now));
         ticket.kept.inspect(|&slot| table.acquire(slot)).is_some()
     }
 
@@ -155,34 +118,24 @@ impl Route {
     }
 
     fn search(&self, address: IpAddr, now: Instant) -> Search<'_> {
-        Search {
-            route: self,
-            position: self.placement.position_of_ip(address),
-            tried: &[],
-            ventures: false,
-            now,
-        }
+        Search { route: self, position: self.placement.position_of_ip(address), tried: &[], ventures: false, now }
     }
 }
 
 impl Search<'_> {
     fn find(self, home: Option<usize>) -> Option<Found> {
         let members = &self.route.members;
-        let plain = |index| Found {
-            index,
-            spilled_from: None,
-        };
+        let plain = |index| Found { index, spilled_from: None };
         if let Some(home) = home.filter(|&home| self.is_reachable(&members[home])) {
             return Some(plain(home));
         }
         let active = |member: &Member| member.config.state == State::Active;
         // With every backend down the fault may well lie in the health checks, so the client's own is tried.
         if self.route.config.failover {
-            self.among(|member| active(member) && self.is_reachable(member))
-                .or_else(|| {
-                    let own = home.or_else(|| self.owner(Member::is_offered))?;
-                    self.is_untried(&members[own]).then(|| plain(own))
-                })
+            self.among(|member| active(member) && self.is_reachable(member)).or_else(|| {
+                let own = home.or_else(|| self.owner(Member::is_offered))?;
+                self.is_untried(&members[own]).then(|| plain(own))
+            })
         } else {
             let own = home.map(plain).or_else(|| self.among(active))?;
             let member = &members[own.index];
@@ -196,17 +149,10 @@ impl Search<'_> {
         let warm = |member: &Member| eligible(member) && self.is_warm(member);
         let first = self.owner(warm).or_else(|| self.owner(&eligible))?;
         if self.has_room(&self.route.members[first]) {
-            return Some(Found {
-                index: first,
-                spilled_from: None,
-            });
+            return Some(Found { index: first, spilled_from: None });
         }
-        let spill =
-            self.owner(|member| warm(member) && member.is_usable() && self.has_room(member));
-        Some(Found {
-            index: spill.unwrap_or(first),
-            spilled_from: spill.map(|_| first),
-        })
+        let spill = self.owner(|member| warm(member) && member.is_usable() && self.has_room(member));
+        Some(Found { index: spill.unwrap_or(first), spilled_from: spill.map(|_| first) })
     }
 
     /// Counts a first attempt that passes over the client's own backend because it is down.
@@ -216,9 +162,7 @@ impl Search<'_> {
             return;
         }
         let own = home.or_else(|| self.owner(|member| member.config.state == State::Active));
-        if let Some(own) = own
-            .filter(|&own| own != chosen)
-            .map(|own| &route.members[own])
+        if let Some(own) = own.filter(|&own| own != chosen).map(|own| &route.members[own])
             && (own.addresses.is_empty() || !own.backend.is_up())
         {
             own.backend.stats.failovers.add(1);
@@ -226,42 +170,27 @@ impl Search<'_> {
     }
 
     fn owner(self, available: impl Fn(&Member) -> bool) -> Option<usize> {
-        self.route
-            .placement
-            .owner(self.position, |index| available(&self.route.members[index]))
+        self.route.placement.owner(self.position, |index| available(&self.route.members[index]))
     }
 
     fn is_untried(self, member: &Member) -> bool {
-        !member.addresses.is_empty()
-            && !self
-                .tried
-                .iter()
-                .any(|tried| Arc::ptr_eq(tried, &member.backend))
+        !member.addresses.is_empty() && !self.tried.iter().any(|tried| Arc::ptr_eq(tried, &member.backend))
     }
 
     fn is_reachable(self, member: &Member) -> bool {
         let policy = &self.route.config.health;
         let may_try = || {
-            let turn = if self.route.config.failover {
-                self.turn()
-            } else {
-                0.0
-            };
-            member
-                .backend
-                .health(|health| health.may_try(turn, policy, self.now))
+            let turn = if self.route.config.failover { self.turn() } else { 0.0 };
+            member.backend.health(|health| health.may_try(turn, policy, self.now))
         };
-        (member.backend.is_up() || self.ventures && !policy.active && may_try())
-            && self.is_untried(member)
+        (member.backend.is_up() || self.ventures && !policy.active && may_try()) && self.is_untried(member)
     }
 
     fn is_warm(self, member: &Member) -> bool {
         let policy = &self.route.config.health;
         policy.slow_start.is_none()
             || member.backend.is_plain()
-            || member
-                .backend
-                .health(|health| health.has_reached(self.turn(), policy, self.now))
+            || member.backend.health(|health| health.has_reached(self.turn(), policy, self.now))
     }
 
     /// The client's place in the queue for any slow start, in 0..1. It is the same for every backend, so
@@ -274,8 +203,7 @@ impl Search<'_> {
     /// Consistent hashing with bounded loads (Mirrokni, Thorup and Zadimoghaddam).
     fn has_room(self, member: &Member) -> bool {
         self.route.config.affinity.load_factor.is_none_or(|factor| {
-            let share =
-                f64::from(member.config.weight) / self.route.usable_weight.get().max(1) as f64;
+            let share = f64::from(member.config.weight) / self.route.usable_weight.get().max(1) as f64;
             let total = self.route.service.stats.open.get().max(1);
             (member.backend.stats.open.get() as f64) < (factor * share * total as f64).ceil()
         })

@@ -53,16 +53,13 @@ impl Health {
 
     /// Whether slow start has reached the client whose `turn`, in 0..1, this is.
     pub(super) fn has_reached(&self, turn: f64, policy: &config::Health, now: Instant) -> bool {
-        self.warmth(policy, now)
-            .is_none_or(|fraction| turn < fraction)
+        self.warmth(policy, now).is_none_or(|fraction| turn < fraction)
     }
 
     /// Whether this client may find out if the backend is back. Its turn counts, so that it can stay.
     pub(super) fn may_try(&self, turn: f64, policy: &config::Health, now: Instant) -> bool {
         self.down.as_ref().is_some_and(|down| {
-            !policy.active
-                && now >= down.trial.unwrap_or(down.retry_at)
-                && turn < ramp(down.retry_at, policy, now)
+            !policy.active && now >= down.trial.unwrap_or(down.retry_at) && turn < ramp(down.retry_at, policy, now)
         })
     }
 
@@ -112,12 +109,7 @@ impl Health {
         (!service.health.active).then(|| self.rise(&service.health, service.failover, since))
     }
 
-    pub(crate) fn connect_failed(
-        &mut self,
-        cause: String,
-        policy: &config::Health,
-        now: Instant,
-    ) -> Option<Change> {
+    pub(crate) fn connect_failed(&mut self, cause: String, policy: &config::Health, now: Instant) -> Option<Change> {
         let Some(down) = &mut self.down else {
             self.failed_connects = self.failed_connects.saturating_add(1);
             return (self.failed_connects >= policy.fall).then(|| self.fall(cause, policy, now));
@@ -130,10 +122,7 @@ impl Health {
     }
 
     fn fall(&mut self, cause: String, policy: &config::Health, now: Instant) -> Change {
-        *self = Self {
-            down: Some(Down::new(cause.clone(), policy.interval, now)),
-            ..Self::default()
-        };
+        *self = Self { down: Some(Down::new(cause.clone(), policy.interval, now)), ..Self::default() };
         Change::Down { cause }
     }
 
@@ -149,20 +138,12 @@ impl Health {
 
 impl Down {
     fn new(cause: String, backoff: Duration, now: Instant) -> Self {
-        Self {
-            cause,
-            passed_probes: 0,
-            backoff,
-            retry_at: now + backoff,
-            trial: None,
-        }
+        Self { cause, passed_probes: 0, backoff, retry_at: now + backoff, trial: None }
     }
 }
 
 fn ramp(start: Instant, policy: &config::Health, now: Instant) -> f64 {
-    policy.slow_start.map_or(1.0, |length| {
-        now.duration_since(start).div_duration_f64(length)
-    })
+    policy.slow_start.map_or(1.0, |length| now.duration_since(start).div_duration_f64(length))
 }
 
 /// Health as it is handed to a new process.
@@ -189,9 +170,7 @@ impl Health {
             passed_probes: down.map_or(0, |down| down.passed_probes),
             backoff_ms: down.map_or(0, |down| millis(down.backoff)),
             retry_in_ms: down.map_or(0, |down| millis(down.retry_at.duration_since(now))),
-            warming_for_ms: self
-                .warming
-                .map(|start| now.duration_since(start).as_millis() as u64),
+            warming_for_ms: self.warming.map(|start| now.duration_since(start).as_millis() as u64),
         }
     }
 
@@ -205,9 +184,7 @@ impl Health {
             down,
             failed_probes: record.failed_probes,
             failed_connects: record.failed_connects,
-            warming: record
-                .warming_for_ms
-                .and_then(|age| now.checked_sub(Duration::from_millis(age))),
+            warming: record.warming_for_ms.and_then(|age| now.checked_sub(Duration::from_millis(age))),
         }
     }
 }

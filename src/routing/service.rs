@@ -54,19 +54,10 @@ impl Service {
 
     /// Forgets some of the clients that have been idle for long enough. Returns whether more remain.
     pub(crate) fn forget_idle(&self, affinity: &Affinity, now: Instant) -> bool {
-        let most = if affinity.mode == Mode::Keep {
-            affinity.max_clients as usize
-        } else {
-            0
-        };
-        let kept = self
-            .kept
-            .lock()
-            .trim(most, BATCH, |since| since + affinity.hold <= now);
+        let most = if affinity.mode == Mode::Keep { affinity.max_clients as usize } else { 0 };
+        let kept = self.kept.lock().trim(most, BATCH, |since| since + affinity.hold <= now);
         // A rate allowance is whole again after a second.
-        let limited = self.limited.lock().trim(usize::MAX, BATCH, |since| {
-            since + Duration::from_secs(1) <= now
-        });
+        let limited = self.limited.lock().trim(usize::MAX, BATCH, |since| since + Duration::from_secs(1) <= now);
         kept || limited
     }
 
@@ -77,11 +68,7 @@ impl Service {
         for start in (0..slots).step_by(BATCH) {
             let table = self.kept.lock();
             let entries = (start..start + BATCH).filter_map(|slot| table.get(slot));
-            batch.extend(
-                entries
-                    .filter(|entry| entry.open == 0)
-                    .map(IdleClient::from),
-            );
+            batch.extend(entries.filter(|entry| entry.open == 0).map(IdleClient::from));
             parking_lot::MutexGuard::unlock_fair(table);
             idle.append(&mut batch);
         }
@@ -92,9 +79,7 @@ impl Service {
     /// The kept clients that became idle at `start` or later, longest idle first.
     pub(crate) fn idle_clients_since(&self, start: Instant) -> Vec<IdleClient> {
         let table = self.kept.lock();
-        let recent = table
-            .idle_newest_first()
-            .take_while(|entry| entry.idle_since >= start);
+        let recent = table.idle_newest_first().take_while(|entry| entry.idle_since >= start);
         let mut idle: Vec<_> = recent.map(IdleClient::from).collect();
         idle.reverse();
         idle
@@ -108,23 +93,14 @@ impl Service {
                 table[slot].value.move_to(&idle.backend);
                 table.touch(slot, idle.since);
             }
-            None => drop(table.insert(
-                idle.client,
-                Kept::new(&idle.backend),
-                usize::MAX,
-                idle.since,
-            )),
+            None => drop(table.insert(idle.client, Kept::new(&idle.backend), usize::MAX, idle.since)),
         }
     }
 }
 
 impl From<&Entry<Kept>> for IdleClient {
     fn from(entry: &Entry<Kept>) -> Self {
-        Self {
-            client: entry.client(),
-            backend: Arc::clone(&entry.value.backend),
-            since: entry.idle_since,
-        }
+        Self { client: entry.client(), backend: Arc::clone(&entry.value.backend), since: entry.idle_since }
     }
 }
 
@@ -157,7 +133,6 @@ impl Majority {
 
     /// A client with 90% of the votes always leads by 80% of them, and one with under 80% never does.
     fn dominant(&self) -> Option<IpAddr> {
-        self.candidate
-            .filter(|_| self.votes >= Self::LEAST_VOTES && self.lead * 5 >= self.votes * 4)
+        self.candidate.filter(|_| self.votes >= Self::LEAST_VOTES && self.lead * 5 >= self.votes * 4)
     }
 }

@@ -20,23 +20,13 @@ pub(crate) struct Snapshot {
 
 impl Snapshot {
     pub(crate) fn new(routes: Vec<Arc<Route>>, log_connections: bool) -> Self {
-        let by_service = routes
-            .iter()
-            .map(|route| route.service.id)
-            .zip(0..)
-            .collect();
-        Self {
-            routes,
-            log_connections,
-            by_service,
-        }
+        let by_service = routes.iter().map(|route| route.service.id).zip(0..).collect();
+        Self { routes, log_connections, by_service }
     }
 
     /// The current route of a service, unless it has been removed.
     pub(crate) fn route_of(&self, service: &Service) -> Option<&Arc<Route>> {
-        self.by_service
-            .get(&service.id)
-            .map(|&index| &self.routes[index])
+        self.by_service.get(&service.id).map(|&index| &self.routes[index])
     }
 }
 
@@ -88,9 +78,7 @@ impl Route {
     ) -> Self {
         let names = members.iter().map(|member| member.config.name.clone());
         let by_name = names.zip(0..).collect();
-        let active = members
-            .iter()
-            .filter(|member| member.config.state == State::Active);
+        let active = members.iter().filter(|member| member.config.state == State::Active);
         let active_weight = active.map(|member| u64::from(member.config.weight)).sum();
         let route = Self {
             lists: Lists::new(&config),
@@ -114,7 +102,6 @@ impl Route {
     /// Call after health changes, so that `load_factor` divides among the backends that are left.
     pub(crate) fn note_health(&self) {
         let usable = self.members.iter().filter(|member| member.is_usable());
-        self.usable_weight
-            .set(usable.map(|member| u64::from(member.config.weight)).sum());
+        self.usable_weight.set(usable.map(|member| u64::from(member.config.weight)).sum());
     }
 }

@@ -7,8 +7,7 @@ use std::time::Duration;
 use super::CloseReason;
 
 /// The upper bounds of the connect time histogram, in microseconds.
-pub(crate) const CONNECT_BUCKETS: [u64; 8] =
-    [100, 500, 1_000, 5_000, 25_000, 100_000, 500_000, 2_500_000];
+pub(crate) const CONNECT_BUCKETS: [u64; 8] = [100, 500, 1_000, 5_000, 25_000, 100_000, 500_000, 2_500_000];
 
 #[derive(Debug, Default)]
 pub(crate) struct Counter(AtomicU64);

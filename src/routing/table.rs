@@ -39,32 +39,18 @@ impl<V> Entry<V> {
 
 impl<V> Default for Table<V> {
     fn default() -> Self {
-        Self {
-            entries: Slab::new(),
-            index: HashTable::new(),
-            hasher: RandomState::new(),
-            oldest: NONE,
-            newest: NONE,
-        }
+        Self { entries: Slab::new(), index: HashTable::new(), hasher: RandomState::new(), oldest: NONE, newest: NONE }
     }
 }
 
 impl<V> Table<V> {
     pub(super) fn find(&self, client: IpAddr) -> Option<u32> {
         let (address, hash) = self.key(client);
-        self.index
-            .find(spread(hash), |&slot| self[slot].address == address)
-            .copied()
+        self.index.find(spread(hash), |&slot| self[slot].address == address).copied()
     }
 
     /// Adds an idle entry for a client that has none. Fails if `most` clients are active.
-    pub(super) fn insert(
-        &mut self,
-        client: IpAddr,
-        value: V,
-        most: usize,
-        now: Instant,
-    ) -> Option<u32> {
+    pub(super) fn insert(&mut self, client: IpAddr, value: V, most: usize, now: Instant) -> Option<u32> {
         if self.entries.len() >= most {
             if self.oldest == NONE {
                 return None;
@@ -76,20 +62,10 @@ impl<V> Table<V> {
             self.entries.reserve_exact(self.entries.len() / 4 + 16);
         }
         let (address, hash) = self.key(client);
-        let entry = Entry {
-            value,
-            open: 0,
-            idle_since: now,
-            address,
-            hash,
-            older: NONE,
-            newer: NONE,
-        };
+        let entry = Entry { value, open: 0, idle_since: now, address, hash, older: NONE, newer: NONE };
         let slot = self.entries.insert(entry) as u32;
         let entries = &self.entries;
-        self.index.insert_unique(spread(hash), slot, |&slot| {
-            spread(entries[slot as usize].hash)
-        });
+        self.index.insert_unique(spread(hash), slot, |&slot| spread(entries[slot as usize].hash));
         self.link(slot, now);
         Some(slot)
     }
@@ -116,16 +92,9 @@ impl<V> Table<V> {
     }
 
     /// Drops up to `batch` idle entries that are `stale` or past `most`. Returns whether more may remain.
-    pub(super) fn trim(
-        &mut self,
-        most: usize,
-        batch: usize,
-        stale: impl Fn(Instant) -> bool,
-    ) -> bool {
+    pub(super) fn trim(&mut self, most: usize, batch: usize, stale: impl Fn(Instant) -> bool) -> bool {
         for _ in 0..batch {
-            if self.oldest == NONE
-                || !(self.entries.len() > most || stale(self[self.oldest].idle_since))
-            {
+            if self.oldest == NONE || !(self.entries.len() > most || stale(self[self.oldest].idle_since)) {
                 if self.entries.is_empty() {
                     (self.entries, self.index) = Default::default();
                 }
@@ -146,9 +115,7 @@ impl<V> Table<V> {
     }
 
     pub(super) fn idle_newest_first(&self) -> impl Iterator<Item = &Entry<V>> {
-        std::iter::successors(self.get(self.newest as usize), |entry| {
-            self.get(entry.older as usize)
-        })
+        std::iter::successors(self.get(self.newest as usize), |entry| self.get(entry.older as usize))
     }
 
     fn key(&self, client: IpAddr) -> (Ipv6Addr, u32) {
@@ -163,10 +130,7 @@ impl<V> Table<V> {
         let slot = self.oldest;
         self.unlink(slot);
         let entry = self.entries.remove(slot as usize);
-        if let Ok(found) = self
-            .index
-            .find_entry(spread(entry.hash), |&other| other == slot)
-        {
+        if let Ok(found) = self.index.find_entry(spread(entry.hash), |&other| other == slot) {
             found.remove();
         }
     }
@@ -230,10 +194,7 @@ mod tests {
         for number in 0..300_000 {
             table.insert(client(number), None, 60_000, now).unwrap();
             let bytes = table.slots() * size_of::<Entry<Kept>>() + table.index.allocation_size();
-            assert!(
-                bytes <= 100 * table.entries.len().max(100),
-                "{bytes} bytes at {number}"
-            );
+            assert!(bytes <= 100 * table.entries.len().max(100), "{bytes} bytes at {number}");
         }
         assert_eq!(table.entries.len(), 60_000);
     }
@@ -247,10 +208,7 @@ mod tests {
         for _ in 0..20_000 {
             let who = client(random.u32(..24));
             let place = model.iter().position(|entry| entry.0 == who);
-            assert_eq!(
-                table.find(who).map(|slot| table[slot].open),
-                place.map(|at| model[at].1)
-            );
+            assert_eq!(table.find(who).map(|slot| table[slot].open), place.map(|at| model[at].1));
             match place.zip(table.find(who)) {
                 Some((at, slot)) if model[at].1 > 0 && random.u8(..4) > 0 => {
                     table.release(slot, now);
@@ -262,11 +220,7 @@ mod tests {
                     model[at].1 += 1;
                 }
                 None => {
-                    if let Some(idle) = model
-                        .iter()
-                        .position(|entry| entry.1 == 0)
-                        .filter(|_| model.len() == 8)
-                    {
+                    if let Some(idle) = model.iter().position(|entry| entry.1 == 0).filter(|_| model.len() == 8) {
                         model.remove(idle);
                     }
                     assert_eq!(table.insert(who, (), 8, now).is_some(), model.len() < 8);

@@ -12,43 +12,16 @@ use crate::placement::Placement;
 const SECOND: Duration = Duration::from_secs(1);
 
 fn route(backends: usize, rest: &str) -> Route {
-    let list: Vec<_> = (0..backends)
-        .map(|nth| format!("\"127.0.0.1:{}\"", 2000 + nth))
-        .collect();
-    let text = format!(
-        "[[service]]\nlisten = \"127.0.0.1:1\"\nbackends = [{}]\n{rest}",
-        list.join(",")
-    );
-    let config = config::parse(text.as_bytes(), Path::new("test.toml"))
-        .unwrap()
-        .services
-        .remove(0);
+    let list: Vec<_> = (0..backends).map(|nth| format!("\"127.0.0.1:{}\"", 2000 + nth)).collect();
+    let text = format!("[[service]]\nlisten = \"127.0.0.1:1\"\nbackends = [{}]\n{rest}", list.join(","));
+    let config = config::parse(text.as_bytes(), Path::new("test.toml")).unwrap().services.remove(0);
     let member = |backend: &config::Backend| {
-        let Address::Ip(address) = backend.address else {
-            unreachable!()
-        };
-        Member {
-            config: backend.clone(),
-            addresses: [address].into(),
-            backend: Backend::new(&backend.name),
-        }
+        let Address::Ip(address) = backend.address else { unreachable!() };
+        Member { config: backend.clone(), addresses: [address].into(), backend: Backend::new(&backend.name) }
     };
     let members = config.backends.iter().map(member).collect();
-    let placement = Placement::new(
-        &config.ring,
-        config
-            .backends
-            .iter()
-            .map(config::Backend::to_placement)
-            .collect(),
-    );
-    Route::new(
-        Arc::new(config),
-        Service::new("test"),
-        members,
-        Vec::new(),
-        Arc::new(placement.unwrap()),
-    )
+    let placement = Placement::new(&config.ring, config.backends.iter().map(config::Backend::to_placement).collect());
+    Route::new(Arc::new(config), Service::new("test"), members, Vec::new(), Arc::new(placement.unwrap()))
 }
 
 fn address(nth: u32) -> SocketAddr {
@@ -59,9 +32,7 @@ fn address(nth: u32) -> SocketAddr {
 fn open(route: &Route, client: u32, now: Instant) -> Result<(usize, Ticket, Lease), CloseReason> {
     let mut ticket = route.admit(address(client))?;
     route.admit_client(&mut ticket, now)?;
-    let (member, lease) = route
-        .choose(&mut ticket, &[], now)
-        .ok_or(CloseReason::NoBackend)?;
+    let (member, lease) = route.choose(&mut ticket, &[], now).ok_or(CloseReason::NoBackend)?;
     route.settle(&mut ticket, &lease);
     Ok((route.index_of(&member.config.name).unwrap(), ticket, lease))
 }
@@ -71,11 +42,7 @@ fn place(route: &Route, client: u32, now: Instant) -> usize {
 }
 
 fn probe(route: &Route, index: usize, passes: bool, now: Instant) -> Option<Change> {
-    let result = if passes {
-        Ok(())
-    } else {
-        Err("refused".into())
-    };
+    let result = if passes { Ok(()) } else { Err("refused".into()) };
     let change = route.members[index]
         .backend
         .health(|health| health.probed(result, &route.config.health, route.config.failover, now));
@@ -88,25 +55,15 @@ fn set_health(route: &Route, index: usize, up: bool, now: Instant) {
 }
 
 fn fail_connect(route: &Route, index: usize, now: Instant) -> Option<Change> {
-    route.members[index]
-        .backend
-        .health(|health| health.connect_failed("refused".into(), &route.config.health, now))
+    route.members[index].backend.health(|health| health.connect_failed("refused".into(), &route.config.health, now))
 }
 
 #[test]
 fn rise_and_fall_count_unbroken_streaks() {
     let (route, now) = (route(1, ""), Instant::now());
-    let changes: Vec<_> = "ffpfffpfpp"
-        .chars()
-        .map(|result| probe(&route, 0, result == 'p', now))
-        .collect();
+    let changes: Vec<_> = "ffpfffpfpp".chars().map(|result| probe(&route, 0, result == 'p', now)).collect();
     let mut expected = vec![None; 10];
-    (expected[5], expected[9]) = (
-        Some(Change::Down {
-            cause: "refused".into(),
-        }),
-        Some(Change::Up),
-    );
+    (expected[5], expected[9]) = (Some(Change::Down { cause: "refused".into() }), Some(Change::Up));
     assert_eq!(changes, expected);
 }
 
@@ -122,10 +79,7 @@ fn a_client_that_connects_does_not_excuse_failing_probes() {
 
 #[test]
 fn with_probes_off_one_client_at_a_time_retries_after_a_growing_back_off() {
-    let (route, mut now) = (
-        route(2, "[service.health]\nactive = false\nfall = 1"),
-        Instant::now(),
-    );
+    let (route, mut now) = (route(2, "[service.health]\nactive = false\nfall = 1"), Instant::now());
     let own = place(&route, 0, now);
     assert!(fail_connect(&route, own, now).is_some());
     for seconds in [2, 4, 8, 16, 30, 30] {
@@ -135,57 +89,33 @@ fn with_probes_off_one_client_at_a_time_retries_after_a_growing_back_off() {
         assert_ne!(place(&route, 0, now), own, "a trial is under way");
         fail_connect(&route, own, now);
     }
-    assert_eq!(
-        route.members[own].backend.connected(&route.config, now),
-        Some(Change::Up)
-    );
+    assert_eq!(route.members[own].backend.connected(&route.config, now), Some(Change::Up));
 }
 
 #[test]
 fn slow_start_brings_clients_gradually_and_moves_each_once() {
-    let (route, start) = (
-        route(4, "[service.health]\nslow_start = \"10s\""),
-        Instant::now(),
-    );
-    let everyone = |now| {
-        (0..2000)
-            .map(|client| place(&route, client, now))
-            .collect::<Vec<_>>()
-    };
+    let (route, start) = (route(4, "[service.health]\nslow_start = \"10s\""), Instant::now());
+    let everyone = |now| (0..2000).map(|client| place(&route, client, now)).collect::<Vec<_>>();
     let owners = everyone(start);
     for up in [false, true] {
         set_health(&route, 0, up, start);
         set_health(&route, 1, up, start);
     }
-    let steps: Vec<_> = (0..=10)
-        .map(|second| everyone(start + SECOND * second))
-        .collect();
+    let steps: Vec<_> = (0..=10).map(|second| everyone(start + SECOND * second)).collect();
     for (second, step) in steps.iter().enumerate() {
         let arrived = step.iter().filter(|&&index| index < 2).count();
-        assert!(
-            arrived.abs_diff(100 * second) < 60,
-            "{arrived} after {second} s"
-        );
+        assert!(arrived.abs_diff(100 * second) < 60, "{arrived} after {second} s");
     }
     assert_eq!(steps[10], owners);
-    assert!((0..2000).all(|client| {
-        steps
-            .windows(2)
-            .filter(|pair| pair[0][client] != pair[1][client])
-            .count()
-            <= 1
-    }));
+    assert!(
+        (0..2000).all(|client| { steps.windows(2).filter(|pair| pair[0][client] != pair[1][client]).count() <= 1 })
+    );
 }
 
 #[test]
 fn a_kept_client_stays_for_hold_after_its_last_connection() {
-    let (route, now) = (
-        route(2, "[service.affinity]\nmode = \"keep\"\nhold = \"1h\""),
-        Instant::now(),
-    );
-    let (own, hours) = (place(&route, 0, now), |count: u32| {
-        now + SECOND * 3600 * count
-    });
+    let (route, now) = (route(2, "[service.affinity]\nmode = \"keep\"\nhold = \"1h\""), Instant::now());
+    let (own, hours) = (place(&route, 0, now), |count: u32| now + SECOND * 3600 * count);
     set_health(&route, own, false, now);
     let held = open(&route, 0, now).unwrap();
     set_health(&route, own, true, now);
@@ -194,20 +124,12 @@ fn a_kept_client_stays_for_hold_after_its_last_connection() {
     assert_eq!(place(&route, 0, now + SECOND * 3000), 1 - own);
     assert_eq!(place(&route, 0, hours(2)), own);
     while route.service.forget_idle(&route.config.affinity, hours(2)) {}
-    assert!(
-        route
-            .members
-            .iter()
-            .all(|member| member.backend.stats.kept.get() == 0)
-    );
+    assert!(route.members.iter().all(|member| member.backend.stats.kept.get() == 0));
 }
 
 #[test]
 fn a_full_table_drops_idle_clients_and_never_active_ones() {
-    let (route, now) = (
-        route(1, "[service.affinity]\nmode = \"keep\"\nmax_clients = 2"),
-        Instant::now(),
-    );
+    let (route, now) = (route(1, "[service.affinity]\nmode = \"keep\"\nmax_clients = 2"), Instant::now());
     let is_kept = |client| route.locate(address(client).ip(), &[], now).unwrap().1;
     let _first = open(&route, 0, now);
     place(&route, 1, now);
@@ -219,31 +141,19 @@ fn a_full_table_drops_idle_clients_and_never_active_ones() {
 
 #[test]
 fn load_factor_bounds_every_backend_and_spills_in_ring_order() {
-    let (route, now) = (
-        route(5, "[service.affinity]\nload_factor = 1.25"),
-        Instant::now(),
-    );
+    let (route, now) = (route(5, "[service.affinity]\nload_factor = 1.25"), Instant::now());
     let mut order = Vec::new();
     while let Some((member, _)) = route.locate(address(0).ip(), &order, now) {
         order.push(Arc::clone(&member.backend));
     }
     let held: Vec<_> = (0..400).map(|_| open(&route, 0, now).unwrap()).collect();
-    assert_eq!(
-        order
-            .iter()
-            .map(|backend| backend.stats.open.get())
-            .collect::<Vec<_>>(),
-        [100, 100, 100, 100, 0]
-    );
+    assert_eq!(order.iter().map(|backend| backend.stats.open.get()).collect::<Vec<_>>(), [100, 100, 100, 100, 0]);
     assert_eq!(order[0].stats.spills.get() as usize, held.len() - 100);
 }
 
 #[test]
 fn a_kept_client_never_spills() {
-    let (route, now) = (
-        route(5, "[service.affinity]\nmode = \"keep\"\nload_factor = 1.25"),
-        Instant::now(),
-    );
+    let (route, now) = (route(5, "[service.affinity]\nmode = \"keep\"\nload_factor = 1.25"), Instant::now());
     let held: Vec<_> = (0..50).map(|_| open(&route, 0, now).unwrap()).collect();
     assert!(held.iter().all(|connection| connection.0 == held[0].0));
     assert!((1..20).all(|client| place(&route, client, now) != held[0].0));
@@ -251,15 +161,8 @@ fn a_kept_client_never_spills() {
 
 #[test]
 fn the_rate_limit_allows_a_seconds_worth_and_refills_evenly() {
-    let (route, now) = (
-        route(1, "[service.limits]\nrate_per_client = 10"),
-        Instant::now(),
-    );
-    let admitted = |client, at| {
-        (0..100)
-            .filter(|_| open(&route, client, at).is_ok())
-            .count()
-    };
+    let (route, now) = (route(1, "[service.limits]\nrate_per_client = 10"), Instant::now());
+    let admitted = |client, at| (0..100).filter(|_| open(&route, client, at).is_ok()).count();
     assert_eq!([admitted(0, now), admitted(1, now)], [10, 10]);
     assert_eq!(admitted(0, now + SECOND * 3 / 10), 3);
     assert_eq!(admitted(0, now + SECOND * 60), 10);
@@ -267,19 +170,14 @@ fn the_rate_limit_allows_a_seconds_worth_and_refills_evenly() {
 
 #[test]
 fn health_survives_its_record() {
-    let (route, now) = (
-        route(2, "[service.health]\nslow_start = \"1m\""),
-        Instant::now(),
-    );
+    let (route, now) = (route(2, "[service.health]\nslow_start = \"1m\""), Instant::now());
     set_health(&route, 0, false, now);
     probe(&route, 0, true, now);
     set_health(&route, 1, false, now);
     set_health(&route, 1, true, now);
     for member in &route.members {
-        let (export, copy) = (
-            |backend: &Backend| backend.health(|health| health.export(now + SECOND)),
-            Backend::new("copy"),
-        );
+        let (export, copy) =
+            (|backend: &Backend| backend.health(|health| health.export(now + SECOND)), Backend::new("copy"));
         copy.restore_health(export(&member.backend), now + SECOND);
         assert_eq!(export(&copy), export(&member.backend));
         assert_ne!(export(&copy), HealthRecord::default());

@@ -6,8 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::io::retry_on_intr;
 use rustix::net::{
-    RecvAncillaryBuffer, RecvAncillaryMessage, ReturnFlags, SendAncillaryBuffer,
-    SendAncillaryMessage, SendFlags,
+    RecvAncillaryBuffer, RecvAncillaryMessage, ReturnFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags,
 };
 use rustix::process::{Resource, Rlimit};
 
@@ -19,21 +18,13 @@ const SPACE: usize = rustix::cmsg_space!(ScmRights(MAX_PER_MESSAGE));
 
 pub(crate) fn limit() -> usize {
     let current = rustix::process::getrlimit(Resource::Nofile).current;
-    current
-        .and_then(|limit| limit.try_into().ok())
-        .unwrap_or(usize::MAX)
+    current.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX)
 }
 
 /// Raises the soft limit to the hard one, where the system allows.
 pub(crate) fn raise_limit() {
     let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
-    let _ = rustix::process::setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: maximum,
-            maximum,
-        },
-    );
+    let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 }
 
 /// Grows the descriptor table ahead of need. Once a process has threads, each doubling of the table
@@ -44,43 +35,29 @@ pub(crate) fn make_room(count: usize) {
 }
 
 /// Sends some of `bytes`, with all of `descriptors` attached to the first.
-pub(crate) fn send(
-    socket: impl AsFd,
-    bytes: &[u8],
-    descriptors: &[BorrowedFd<'_>],
-) -> io::Result<usize> {
+pub(crate) fn send(socket: impl AsFd, bytes: &[u8], descriptors: &[BorrowedFd<'_>]) -> io::Result<usize> {
     let mut space = [MaybeUninit::uninit(); SPACE];
     let mut control = SendAncillaryBuffer::new(&mut space);
     if !descriptors.is_empty() && !control.push(SendAncillaryMessage::ScmRights(descriptors)) {
         return Err(io::Error::other("too many descriptors for one message"));
     }
     let bytes = [IoSlice::new(bytes)];
-    Ok(retry_on_intr(|| {
-        rustix::net::sendmsg(&socket, &bytes, &mut control, SendFlags::empty())
-    })?)
+    Ok(retry_on_intr(|| rustix::net::sendmsg(&socket, &bytes, &mut control, SendFlags::empty()))?)
 }
 
 /// Receives some bytes, and adds any descriptors that came with them to `descriptors`.
-pub(crate) fn receive(
-    socket: impl AsFd,
-    buffer: &mut [u8],
-    descriptors: &mut Vec<OwnedFd>,
-) -> io::Result<usize> {
+pub(crate) fn receive(socket: impl AsFd, buffer: &mut [u8], descriptors: &mut Vec<OwnedFd>) -> io::Result<usize> {
     let mut space = [MaybeUninit::uninit(); SPACE];
     let mut control = RecvAncillaryBuffer::new(&mut space);
     let mut buffer = [IoSliceMut::new(buffer)];
-    let received = retry_on_intr(|| {
-        rustix::net::recvmsg(&socket, &mut buffer, &mut control, os::RECEIVE_CLOEXEC)
-    })?;
+    let received = retry_on_intr(|| rustix::net::recvmsg(&socket, &mut buffer, &mut control, os::RECEIVE_CLOEXEC))?;
     for message in control.drain() {
         if let RecvAncillaryMessage::ScmRights(rights) = message {
             descriptors.extend(rights);
         }
     }
     if received.flags.contains(ReturnFlags::CTRUNC) {
-        return Err(io::Error::other(
-            "out of file descriptors; raise the limit (ulimit -n)",
-        ));
+        return Err(io::Error::other("out of file descriptors; raise the limit (ulimit -n)"));
     }
     Ok(received.bytes)
 }

@@ -47,27 +47,14 @@ pub(crate) fn bind_without_port(socket: BorrowedFd<'_>) {
 fn set_option(socket: BorrowedFd<'_>, level: libc::c_int, name: libc::c_int, value: libc::c_int) {
     let length = size_of_val(&value) as libc::socklen_t;
     // SAFETY: the pointer and length describe `value`, which outlives the call.
-    unsafe {
-        libc::setsockopt(
-            socket.as_raw_fd(),
-            level,
-            name,
-            (&raw const value).cast(),
-            length,
-        )
-    };
+    unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, (&raw const value).cast(), length) };
 }
 
 /// Whether the kernel might pick this port for an outgoing connection.
 pub(crate) fn may_be_ephemeral(port: u16) -> bool {
     static LOWEST: LazyLock<u16> = LazyLock::new(|| {
-        let range =
-            std::fs::read_to_string("/proc/sys/net/ipv4/ip_local_port_range").unwrap_or_default();
-        range
-            .split_whitespace()
-            .next()
-            .and_then(|lowest| lowest.parse().ok())
-            .unwrap_or(0)
+        let range = std::fs::read_to_string("/proc/sys/net/ipv4/ip_local_port_range").unwrap_or_default();
+        range.split_whitespace().next().and_then(|lowest| lowest.parse().ok()).unwrap_or(0)
     });
     port >= *LOWEST
 }
@@ -88,8 +75,8 @@ pub(crate) fn disconnect(socket: BorrowedFd<'_>) {
 /// A pipe as (read end, write end), of `wanted` bytes if the system allows and `least` at any rate.
 pub(crate) fn pipe(wanted: usize, least: usize) -> io::Result<(OwnedFd, OwnedFd)> {
     let (read, write) = rustix::pipe::pipe_with(PipeFlags::NONBLOCK | PipeFlags::CLOEXEC)?;
-    let size = rustix::pipe::fcntl_setpipe_size(&write, wanted)
-        .or_else(|_| rustix::pipe::fcntl_getpipe_size(&write))?;
+    let size =
+        rustix::pipe::fcntl_setpipe_size(&write, wanted).or_else(|_| rustix::pipe::fcntl_getpipe_size(&write))?;
     // A user past `fs.pipe-user-pages-soft` gets two pages, which is slower than copying.
     if size < least {
         return Err(io::ErrorKind::QuotaExceeded.into());
@@ -97,19 +84,8 @@ pub(crate) fn pipe(wanted: usize, least: usize) -> io::Result<(OwnedFd, OwnedFd)
     Ok((read, write))
 }
 
-pub(crate) fn splice(
-    from: BorrowedFd<'_>,
-    to: BorrowedFd<'_>,
-    most: usize,
-) -> Result<usize, Errno> {
-    rustix::pipe::splice(
-        from,
-        None,
-        to,
-        None,
-        most,
-        SpliceFlags::MOVE | SpliceFlags::NONBLOCK,
-    )
+pub(crate) fn splice(from: BorrowedFd<'_>, to: BorrowedFd<'_>, most: usize) -> Result<usize, Errno> {
+    rustix::pipe::splice(from, None, to, None, most, SpliceFlags::MOVE | SpliceFlags::NONBLOCK)
 }
 
 /// Hands freed memory back, which glibc otherwise keeps after a burst of connections.

@@ -30,8 +30,7 @@ pub(crate) fn listen(address: SocketAddr, replaced: &[BorrowedFd<'_>]) -> io::Re
     };
     share(true);
     // The kernel lowers the backlog to `net.core.somaxconn`.
-    let bound =
-        rustix::net::bind(&socket, &address).and_then(|()| rustix::net::listen(&socket, 65_535));
+    let bound = rustix::net::bind(&socket, &address).and_then(|()| rustix::net::listen(&socket, 65_535));
     share(false);
     bound?;
     Ok(socket)
@@ -49,11 +48,7 @@ pub(crate) fn has_waiting(listener: BorrowedFd<'_>) -> bool {
 }
 
 /// Starts to connect. `has_data` promises a write as soon as the handshake ends.
-pub(crate) fn connect(
-    to: SocketAddr,
-    from: Option<IpAddr>,
-    has_data: bool,
-) -> Result<OwnedFd, Errno> {
+pub(crate) fn connect(to: SocketAddr, from: Option<IpAddr>, has_data: bool) -> Result<OwnedFd, Errno> {
     let socket = os::tcp_socket(family(to))?;
     sockopt::set_tcp_nodelay(&socket, true)?;
     if let Some(from) = from {
@@ -65,9 +60,7 @@ pub(crate) fn connect(
     }
     match rustix::net::connect(&socket, &to) {
         // Given the dead backend's own port, the socket would connect to itself and keep that port.
-        Ok(()) | Err(Errno::INPROGRESS)
-            if os::may_be_ephemeral(to.port()) && local_address(&socket) == Ok(to) =>
-        {
+        Ok(()) | Err(Errno::INPROGRESS) if os::may_be_ephemeral(to.port()) && local_address(&socket) == Ok(to) => {
             reset_on_close(socket.as_fd());
             Err(Errno::CONNREFUSED)
         }

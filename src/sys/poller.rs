@@ -40,9 +40,7 @@ impl Poller {
     pub(crate) fn new() -> io::Result<Self> {
         let poll = mio::Poll::new()?;
         // SAFETY: `Self` keeps the descriptor open, never replaces it, and drops the registration first.
-        let registration = unsafe {
-            AsyncFd::register_with_interest(poll.as_raw_fd(), tokio::io::Interest::READABLE)
-        }?;
+        let registration = unsafe { AsyncFd::register_with_interest(poll.as_raw_fd(), tokio::io::Interest::READABLE) }?;
         Ok(Self {
             registration,
             poll,
@@ -77,9 +75,7 @@ impl Poller {
 
     /// The last batch, each with its watcher's key.
     pub(crate) fn events(&self) -> impl Iterator<Item = (usize, &mio::event::Event)> {
-        self.events
-            .iter()
-            .map(|event| (event.token().0 % KEYS, event))
+        self.events.iter().map(|event| (event.token().0 % KEYS, event))
     }
 
     pub(crate) fn watcher(&self, key: usize) -> Watcher<'_> {
@@ -87,10 +83,7 @@ impl Poller {
     }
 
     pub(super) fn forget(&self, socket: BorrowedFd<'_>) {
-        let _ = self
-            .poll
-            .registry()
-            .deregister(&mut SourceFd(&socket.as_raw_fd()));
+        let _ = self.poll.registry().deregister(&mut SourceFd(&socket.as_raw_fd()));
     }
 }
 
@@ -107,15 +100,12 @@ impl Watcher<'_> {
     ) -> Result<Token, Errno> {
         let Poller { poll, serial, .. } = self.poller;
         let source = &mut SourceFd(&socket.as_raw_fd());
-        let token = earlier.unwrap_or_else(|| {
-            Token(serial.replace(serial.get().wrapping_add(1)) << KEY_BITS | self.key)
-        });
+        let token =
+            earlier.unwrap_or_else(|| Token(serial.replace(serial.get().wrapping_add(1)) << KEY_BITS | self.key));
         let result = match earlier {
             Some(_) => poll.registry().reregister(source, token, interest),
             None => poll.registry().register(source, token, interest),
         };
-        result
-            .map(|()| token)
-            .map_err(|error| Errno::from_io_error(&error).unwrap_or(Errno::IO))
+        result.map(|()| token).map_err(|error| Errno::from_io_error(&error).unwrap_or(Errno::IO))
     }
 }

@@ -19,10 +19,7 @@ pub(crate) fn tcp_socket(family: AddressFamily) -> Result<OwnedFd, Errno> {
 pub(crate) fn accept(listener: BorrowedFd<'_>) -> Result<(OwnedFd, SocketAddr), Errno> {
     let (socket, peer) = rustix::net::acceptfrom(listener)?;
     let _ = sockopt::set_tcp_nodelay(&socket, true);
-    Ok((
-        prepare(socket)?,
-        peer.ok_or(Errno::CONNABORTED)?.try_into()?,
-    ))
+    Ok((prepare(socket)?, peer.ok_or(Errno::CONNABORTED)?.try_into()?))
 }
 
 fn prepare(socket: OwnedFd) -> Result<OwnedFd, Errno> {

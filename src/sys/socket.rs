@@ -38,11 +38,7 @@ pub(crate) enum AfterShortRead {
 
 impl<F: AsFd> Socket<F> {
     pub(crate) fn new(descriptor: F) -> Self {
-        Self {
-            descriptor,
-            token: Cell::new(None),
-            state: Cell::new(0),
-        }
+        Self { descriptor, token: Cell::new(None), state: Cell::new(0) }
     }
 
     /// Has its events sent to `watcher`, if they are not yet. Nothing is read or written.
@@ -56,11 +52,7 @@ impl<F: AsFd> Socket<F> {
 
     fn watch(&self, watcher: Watcher<'_>, interest: Interest) -> Result<(), Errno> {
         let interest = os::URGENT.map_or(interest, |urgent| interest | urgent);
-        self.token.set(Some(watcher.watch(
-            self.as_fd(),
-            self.token.get(),
-            interest,
-        )?));
+        self.token.set(Some(watcher.watch(self.as_fd(), self.token.get(), interest)?));
         Ok(())
     }
 
@@ -81,10 +73,7 @@ impl<F: AsFd> Socket<F> {
                     | when(event.is_writable(), WRITABLE)
                     | when(event.is_priority(), URGENT)
                     | when(event.is_read_closed(), READABLE | READ_CLOSED)
-                    | when(
-                        event.is_write_closed() || event.is_error(),
-                        READABLE | WRITABLE | HUNG_UP,
-                    ),
+                    | when(event.is_write_closed() || event.is_error(), READABLE | WRITABLE | HUNG_UP),
             );
         }
     }
@@ -118,11 +107,7 @@ impl<F: AsFd> Socket<F> {
             self.watch(watcher, Interest::READABLE | Interest::WRITABLE)?;
             self.set(WATCHES_WRITES);
         }
-        if self.has(WRITABLE) {
-            Poll::Ready(Ok(()))
-        } else {
-            Poll::Pending
-        }
+        if self.has(WRITABLE) { Poll::Ready(Ok(())) } else { Poll::Pending }
     }
 
     #[inline]

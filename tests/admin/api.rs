@@ -11,12 +11,7 @@ use crate::{KEEP, QUICK_PROBES};
 fn shares(proxy: &Watched, field: &str) -> Vec<f64> {
     let service = proxy.service();
     let share = |backend: &Value| (backend[field].as_f64().unwrap() * 20.0).round() / 20.0;
-    service["backends"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(share)
-        .collect()
+    service["backends"].as_array().unwrap().iter().map(share).collect()
 }
 
 #[test]
@@ -35,12 +30,7 @@ fn readiness_fails_while_shutting_down() {
 #[test]
 fn shares_follow_weights_health_and_edits() {
     let mut all = backends("a b c");
-    let list = format!(
-        "[{}, {}, {}]",
-        all[0].entry(", weight = 2"),
-        all[1].entry(""),
-        all[2].entry("")
-    );
+    let list = format!("[{}, {}, {}]", all[0].entry(", weight = 2"), all[1].entry(""), all[2].entry(""));
     let proxy = Watched::start(&list, QUICK_PROBES);
     assert_eq!(shares(&proxy, "share"), [0.5, 0.25, 0.25]);
 
@@ -48,10 +38,7 @@ fn shares_follow_weights_health_and_edits() {
     proxy.wait_for("backend is down");
     assert_eq!(shares(&proxy, "share"), [0.0, 0.5, 0.5]);
     assert_eq!(shares(&proxy, "configured_share"), [0.5, 0.25, 0.25]);
-    assert_has(
-        &proxy.service()["backends"][0]["cause"].to_string(),
-        &["refused"],
-    );
+    assert_has(&proxy.service()["backends"][0]["cause"].to_string(), &["refused"]);
 
     proxy.edit(&list, &format!("failover = false\n{QUICK_PROBES}"));
     assert_eq!(shares(&proxy, "share"), [0.5, 0.25, 0.25]);
@@ -67,22 +54,14 @@ fn a_rejected_edit_shows_until_a_good_one() {
     proxy.spoil(&entries(&all));
     let config = proxy.json("/api/status")["config"].take();
     assert_eq!(config["digest"], before["digest"]);
-    assert_has(
-        config["rejected"]["diagnostic"].as_str().unwrap(),
-        &["failovr", "ringway.toml:4"],
-    );
+    assert_has(config["rejected"]["diagnostic"].as_str().unwrap(), &["failovr", "ringway.toml:4"]);
 
     proxy.edit(&entries(&all), "");
-    eventually("the reload is an event", || {
-        proxy.json("/api/status")["events"][0]["kind"] == "reloaded"
-    });
+    eventually("the reload is an event", || proxy.json("/api/status")["events"][0]["kind"] == "reloaded");
     let status = proxy.json("/api/status");
     assert_eq!(status["config"]["rejected"], Value::Null);
     assert_ne!(status["config"]["digest"], before["digest"]);
-    assert_has(
-        &status["events"][0].to_string(),
-        &["added b", "% of clients moved"],
-    );
+    assert_has(&status["events"][0].to_string(), &["added b", "% of clients moved"]);
 }
 
 #[test]
@@ -91,19 +70,14 @@ fn one_busy_address_is_named_with_the_remedy() {
     let proxy = Watched::start(&entries(&all), "");
     let held: Vec<_> = (0..120).map(|_| proxy.open(7).unwrap()).collect();
     let _other = proxy.open(8).unwrap();
-    eventually("the clients are listed", || {
-        proxy.service()["busiest_clients"][1].is_object()
-    });
+    eventually("the clients are listed", || proxy.service()["busiest_clients"][1].is_object());
     let service = proxy.service();
     let busiest = &service["busiest_clients"][0];
     assert_eq!(busiest["client"], client(7).to_string());
     assert_eq!(busiest["connections_open"], 120);
     assert_eq!(busiest["backend"], held[0].0);
     assert_eq!(service["balance"]["verdict"], "uneven");
-    assert_has(
-        &service["dominant_client"]["advice"].to_string(),
-        &["127.1.0.8", "accept_from"],
-    );
+    assert_has(&service["dominant_client"]["advice"].to_string(), &["127.1.0.8", "accept_from"]);
 }
 
 #[test]
@@ -114,18 +88,12 @@ fn locate_foretells_the_backend_and_each_fallback() {
     let first = locate();
     for name in [&first["backend"], &first["fallbacks"][0]] {
         assert_eq!(*name, proxy.visit(0..1)[0]);
-        all.iter_mut()
-            .find(|backend| *name == backend.name)
-            .unwrap()
-            .kill();
+        all.iter_mut().find(|backend| *name == backend.name).unwrap().kill();
         proxy.wait_for("backend is down");
     }
     assert_eq!(first["fallbacks"][1], proxy.visit(0..1)[0]);
     let last = locate();
-    assert_eq!(
-        (&last["backend"], &last["owner"]),
-        (&first["fallbacks"][1], &first["backend"])
-    );
+    assert_eq!((&last["backend"], &last["owner"]), (&first["fallbacks"][1], &first["backend"]));
     assert_eq!(last["fallbacks"], json!([]));
 }
 
@@ -135,24 +103,11 @@ fn locate_knows_kept_and_denied_clients() {
     let rest = format!("{KEEP}[service.limits]\ndeny = [\"192.0.2.0/24\"]");
     let proxy = Watched::start(&entries(&all[..1]), &rest);
     let _held = proxy.open(0).unwrap();
-    proxy.edit(
-        &format!(
-            "[{}, {}]",
-            all[0].entry(", state = \"draining\""),
-            all[1].entry("")
-        ),
-        &rest,
-    );
+    proxy.edit(&format!("[{}, {}]", all[0].entry(", state = \"draining\""), all[1].entry("")), &rest);
     let kept = proxy.json(&format!("/api/locate?client={}", client(0)));
-    assert_eq!(
-        json!([kept["backend"], kept["kept"], kept["owner"]]),
-        json!(["a", true, "b"])
-    );
+    assert_eq!(json!([kept["backend"], kept["kept"], kept["owner"]]), json!(["a", true, "b"]));
     let denied = proxy.json("/api/locate?client=192.0.2.1&service=default");
-    assert_eq!(
-        json!([denied["backend"], denied["refused"]]),
-        json!([null, "denied"])
-    );
+    assert_eq!(json!([denied["backend"], denied["refused"]]), json!([null, "denied"]));
 }
 
 #[test]
@@ -189,10 +144,7 @@ fn upgrades_cut_no_scrape_and_totals_carry_on() {
     proxy.wait_for("ready");
 
     let (_, held) = proxy.open(0).unwrap();
-    let (admin, done) = (
-        proxy.admin.address(),
-        std::sync::Arc::new(AtomicBool::new(false)),
-    );
+    let (admin, done) = (proxy.admin.address(), std::sync::Arc::new(AtomicBool::new(false)));
     let stop = done.clone();
     let scraper = std::thread::spawn(move || {
         while !stop.load(Relaxed) {

@@ -84,11 +84,8 @@ impl Browser {
     /// Waits until an element shows this text.
     #[track_caller]
     pub fn see(&mut self, selector: &str, text: &str) {
-        let expression =
-            format!("document.querySelector({selector:?})?.innerText.includes({text:?})");
-        eventually(&format!("{selector} shows {text:?}"), || {
-            self.evaluate(&expression) == true
-        });
+        let expression = format!("document.querySelector({selector:?})?.innerText.includes({text:?})");
+        eventually(&format!("{selector} shows {text:?}"), || self.evaluate(&expression) == true);
     }
 
     /// Presses Tab until this element has the focus.
@@ -110,8 +107,7 @@ impl Browser {
 
     fn press(&mut self, key: &str, code: u8, text: &str) {
         for kind in ["keyDown", "keyUp"] {
-            let event =
-                json!({ "type": kind, "key": key, "windowsVirtualKeyCode": code, "text": text });
+            let event = json!({ "type": kind, "key": key, "windowsVirtualKeyCode": code, "text": text });
             self.call("Input.dispatchKeyEvent", event);
         }
     }
@@ -123,20 +119,14 @@ impl Browser {
         if let Some(session) = &self.session {
             command["sessionId"] = session.clone();
         }
-        self.commands
-            .write_all(format!("{command}\0").as_bytes())
-            .unwrap();
+        self.commands.write_all(format!("{command}\0").as_bytes()).unwrap();
         loop {
             let mut message = self.messages.recv_timeout(PATIENCE).unwrap();
             if message["id"] == self.last_id {
                 assert!(message["error"].is_null(), "{method}: {message}");
                 return message["result"].take();
             }
-            let complaints = [
-                "Runtime.exceptionThrown",
-                "Log.entryAdded",
-                "Page.javascriptDialogOpening",
-            ];
+            let complaints = ["Runtime.exceptionThrown", "Log.entryAdded", "Page.javascriptDialogOpening"];
             if complaints.iter().any(|name| message["method"] == *name) {
                 self.complaints.push(message);
             }
@@ -147,9 +137,7 @@ impl Browser {
 impl Drop for Browser {
     /// Asked to close, it takes its helper processes with it.
     fn drop(&mut self) {
-        let _ = self
-            .commands
-            .write_all(b"{\"id\":0,\"method\":\"Browser.close\"}\0");
+        let _ = self.commands.write_all(b"{\"id\":0,\"method\":\"Browser.close\"}\0");
         if !std::thread::panicking() {
             self.process.exit_status();
         }

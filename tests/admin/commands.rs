@@ -20,25 +20,10 @@ fn status_prints_a_table_even_while_the_file_is_invalid() {
 
     let ran = proxy.run("status");
     assert_eq!((ran.code, &*ran.err), (0, ""));
-    assert_has(
-        &ran.out,
-        &[
-            "REJECTED",
-            "1 of 2 up",
-            &format!("{HOSTILE} is down: "),
-            "127.1.0.1",
-        ],
-    );
-    let row = ran
-        .out
-        .lines()
-        .find(|line| line.starts_with("  b "))
-        .unwrap();
+    assert_has(&ran.out, &["REJECTED", "1 of 2 up", &format!("{HOSTILE} is down: "), "127.1.0.1"]);
+    let row = ran.out.lines().find(|line| line.starts_with("  b ")).unwrap();
     let cells: Vec<_> = row.split_whitespace().collect();
-    assert_eq!(
-        cells[1..6],
-        [&all[1].address.to_string(), "up", "100.0%", "100.0%", "1"]
-    );
+    assert_eq!(cells[1..6], [&all[1].address.to_string(), "up", "100.0%", "100.0%", "1"]);
 
     let direct = run(ringway().args(["status", "--json", "--admin", &proxy.admin.to_string()]));
     let status: Value = serde_json::from_str(&direct.out).unwrap();
@@ -64,10 +49,7 @@ fn status_says_why_it_has_no_answer() {
         let _ = stream.write_all(b"HTTP/1.0 200 OK\r\n\r\n<html>");
     });
     let service = "[[service]]\nlisten = LISTEN\nbackends = [\"127.0.0.1:1\"]\n";
-    proxy.write(&format!(
-        "{service}[server]\nadmin = \"{}\"",
-        stranger.address
-    ));
+    proxy.write(&format!("{service}[server]\nadmin = \"{}\"", stranger.address));
     fails(&["does not answer as Ringway"]);
     proxy.write(service);
     fails(&["has no `admin` address"]);
@@ -87,9 +69,7 @@ fn live_answers_are_where_clients_go() {
     let locate = |arguments| run(proxy.command(arguments).stdin(File::open(&list).unwrap())).out;
 
     let reached = lines.iter().zip(proxy.visit(0..40));
-    let expected: String = reached
-        .map(|(client, name)| format!("{client}\t{name}\n"))
-        .collect();
+    let expected: String = reached.map(|(client, name)| format!("{client}\t{name}\n")).collect();
     assert_eq!(locate("locate --live"), expected);
     assert_ne!(locate("locate"), expected);
     assert_eq!(proxy.run("locate --live --text key").code, 2);
@@ -99,10 +79,7 @@ fn live_answers_are_where_clients_go() {
 #[test]
 fn a_refused_client_fails_the_command_after_the_rest_are_answered() {
     let all = backends("a");
-    let proxy = Watched::start(
-        &entries(&all),
-        "[service.limits]\ndeny = [\"192.0.2.0/24\"]",
-    );
+    let proxy = Watched::start(&entries(&all), "[service.limits]\ndeny = [\"192.0.2.0/24\"]");
     let ran = proxy.run("locate --live 192.0.2.1 2001:db8::1");
     assert_eq!((ran.code, &*ran.out), (1, "2001:db8::1\ta\n"));
     assert_has(&ran.err, &["192.0.2.1 would be refused: denied"]);

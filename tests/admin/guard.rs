@@ -12,44 +12,27 @@ fn a_token_guards_all_but_the_health_routes() {
     let all = backends("a");
     let proxy = Watched::guarded("0.0.0.0", "sesame", &entries(&all));
     let code = |target, credentials: &str| {
-        get(
-            proxy.admin.address(),
-            target,
-            &format!("Authorization: {credentials}\r\n"),
-        )
-        .code
+        get(proxy.admin.address(), target, &format!("Authorization: {credentials}\r\n")).code
     };
     for target in PRIVATE {
         let refused = proxy.get(target);
         assert_eq!(refused.code, 401);
         assert_has(&refused.head, &["www-authenticate: basic"]);
-        for wrong in [
-            "Bearer sesam",
-            "Bearer sesame!",
-            "Bearer",
-            "Basic !",
-            "sesame",
-        ] {
+        for wrong in ["Bearer sesam", "Bearer sesame!", "Bearer", "Basic !", "sesame"] {
             assert_eq!(code(target, wrong), 401, "{wrong}");
         }
         assert_eq!(code(target, "bearer sesame"), 200);
         // me:sesame
         assert_eq!(code(target, "Basic bWU6c2VzYW1l"), 200);
     }
-    assert_eq!(
-        (proxy.get("/healthz").code, proxy.get("/readyz").code),
-        (200, 200)
-    );
+    assert_eq!((proxy.get("/healthz").code, proxy.get("/readyz").code), (200, 200));
     assert_eq!(proxy.run("status --json").code, 0);
 
     std::fs::write(proxy.file.with_file_name("token"), "other").unwrap();
     assert_has(&proxy.run("status").err, &["refused the token", "SIGHUP"]);
     proxy.signal(Signal::HUP);
     proxy.wait_for("reloaded");
-    assert_eq!(
-        (code("/", "Bearer sesame"), code("/", "Bearer other")),
-        (401, 200)
-    );
+    assert_eq!((code("/", "Bearer sesame"), code("/", "Bearer other")), (401, 200));
 }
 
 #[test]
@@ -63,17 +46,8 @@ fn loopback_refuses_foreign_hosts() {
     for host in ["localhost", "LOCALHOST:1", "127.0.0.1:9", "[::1]:9900"] {
         assert_eq!(code("/api/status", host), 200, "{host}");
     }
-    for host in [
-        "evil.test",
-        "localhost.evil.test",
-        "127.0.0.1.evil.test",
-        "192.0.2.1",
-        "",
-    ] {
-        assert!(
-            PRIVATE.iter().all(|target| code(target, host) == 403),
-            "{host}"
-        );
+    for host in ["evil.test", "localhost.evil.test", "127.0.0.1.evil.test", "192.0.2.1", ""] {
+        assert!(PRIVATE.iter().all(|target| code(target, host) == 403), "{host}");
     }
     assert_eq!(code("http://evil.test/metrics", "localhost"), 403);
     assert_eq!(code("/metrics", "localhost\r\nHost: evil.test"), 403);
@@ -83,12 +57,7 @@ fn loopback_refuses_foreign_hosts() {
 fn only_reading_is_allowed() {
     let all = backends("a");
     let proxy = Watched::start(&entries(&all), "");
-    let ask = |method| {
-        exchange(
-            proxy.admin.address(),
-            &format!("{method} /api/status HTTP/1.0\r\n\r\n"),
-        )
-    };
+    let ask = |method| exchange(proxy.admin.address(), &format!("{method} /api/status HTTP/1.0\r\n\r\n"));
     for method in ["POST", "PUT", "DELETE", "OPTIONS"] {
         assert_eq!(ask(method).code, 405);
     }

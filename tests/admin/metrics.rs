@@ -25,21 +25,11 @@ fn bytes_are_current_while_a_connection_lives() {
         proxy.expect_metric(&of("a", "sent_bytes_total"), round * 50_000);
         proxy.expect_metric(&of("a", "received_bytes_total"), round * 50_000 + 2);
     }
-    for name in [
-        "connections_open",
-        "connections_total",
-        "kept_clients",
-        "up",
-        "share_ratio",
-    ] {
+    for name in ["connections_open", "connections_total", "kept_clients", "up", "share_ratio"] {
         proxy.expect_metric(&of("a", name), 1);
     }
     proxy.expect_metric(&of("a", "connect_duration_seconds_count"), 1);
-    let worker = |index| {
-        proxy.metric(&format!(
-            "ringway_worker_connections_open{{worker=\"{index}\"}}"
-        ))
-    };
+    let worker = |index| proxy.metric(&format!("ringway_worker_connections_open{{worker=\"{index}\"}}"));
     assert_eq!(worker(0).unwrap() + worker(1).unwrap(), 1.0);
     assert!(!proxy.get("/metrics").body.contains("127.1."));
 
@@ -55,24 +45,16 @@ fn bytes_are_current_while_a_connection_lives() {
 fn failovers_and_refusals_are_counted() {
     let mut all = backends("a b");
     let proxy = Watched::start(&entries(&all), NO_PROBES);
-    let owned = proxy
-        .visit(0..20)
-        .iter()
-        .filter(|name| *name == "a")
-        .count();
+    let owned = proxy.visit(0..20).iter().filter(|name| *name == "a").count();
     all[0].kill();
     proxy.visit(0..20);
     proxy.expect_metric(&of("a", "failovers_total"), owned as u32);
     proxy.expect_metric(&of("a", "up"), 0);
     assert!(proxy.metric(&of("a", "connect_failures_total")) >= Some(3.0));
 
-    let denied =
-        "ringway_service_connections_unserved_total{service=\"default\",reason=\"denied\"}";
+    let denied = "ringway_service_connections_unserved_total{service=\"default\",reason=\"denied\"}";
     proxy.expect_metric(denied, 0);
-    proxy.edit(
-        &entries(&all),
-        "[service.limits]\ndeny = [\"127.1.0.0/16\"]",
-    );
+    proxy.edit(&entries(&all), "[service.limits]\ndeny = [\"127.1.0.0/16\"]");
     assert!(proxy.open(0).is_none());
     proxy.expect_metric(denied, 1);
 }
@@ -95,9 +77,7 @@ fn a_removed_backends_series_go_with_its_last_connection() {
     proxy.edit(&entries(&all[1..]), "");
     proxy.expect_metric(&of("a", "state").replace('}', ",state=\"removed\"}"), 1);
     drop(held);
-    eventually("its series go", || {
-        !proxy.get("/metrics").body.contains("backend=\"a\"")
-    });
+    eventually("its series go", || !proxy.get("/metrics").body.contains("backend=\"a\""));
 }
 
 #[test]
@@ -107,10 +87,7 @@ fn reloads_and_the_running_digest_are_shown() {
     proxy.edit(&entries(&all), "");
     let digest = run(program("sha256sum").arg(&proxy.file)).out;
     proxy.spoil(&entries(&all));
-    proxy.expect_metric(
-        &format!("ringway_config_info{{digest=\"{digest:.64}\"}}"),
-        1,
-    );
+    proxy.expect_metric(&format!("ringway_config_info{{digest=\"{digest:.64}\"}}"), 1);
     proxy.expect_metric("ringway_config_reloads_total{result=\"applied\"}", 1);
     proxy.expect_metric("ringway_config_reloads_total{result=\"rejected\"}", 1);
     proxy.expect_metric("ringway_config_rejected", 1);
@@ -121,16 +98,11 @@ fn fingerprints_agree_when_placement_does() {
     let fingerprint = |names, rest| {
         let all = backends(names);
         let text = Watched::start(&entries(&all), rest).get("/metrics").body;
-        let line = text
-            .lines()
-            .find(|line| line.starts_with("ringway_placement_info"));
+        let line = text.lines().find(|line| line.starts_with("ringway_placement_info"));
         line.unwrap().to_owned()
     };
     let ours = fingerprint("a b c", "");
-    assert_eq!(
-        ours,
-        fingerprint("c a b", "[service.timeouts]\nidle = \"1h\"")
-    );
+    assert_eq!(ours, fingerprint("c a b", "[service.timeouts]\nidle = \"1h\""));
     assert_ne!(ours, fingerprint("a b d", ""));
     assert_ne!(ours, fingerprint("a b c", "[service.ring]\nseed = 1"));
 }
@@ -150,9 +122,7 @@ fn process_figures_are_plausible_and_names_are_escaped() {
 fn the_manual_and_the_shipped_files_match_the_metrics() {
     let all = backends("a");
     let text = Watched::start(&entries(&all), "").get("/metrics").body;
-    let types = text
-        .lines()
-        .filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());
+    let types = text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());
     let names: BTreeSet<_> = types.collect();
     let manual = include_str!("../../docs/monitoring.md");
     for name in &names {
@@ -162,9 +132,7 @@ fn the_manual_and_the_shipped_files_match_the_metrics() {
     let dashboard = include_str!("../../deploy/grafana/ringway.json");
     for file in [manual, alerts, dashboard] {
         let words = file.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
-        for word in
-            words.filter(|word| word.starts_with("ringway_") || word.starts_with("process_"))
-        {
+        for word in words.filter(|word| word.starts_with("ringway_") || word.starts_with("process_")) {
             assert!(names.contains(word.trim_end_matches("_bucket")), "{word}");
         }
     }

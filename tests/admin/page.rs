@@ -18,10 +18,7 @@ fn assert_ring_is_true(browser: &mut Browser, shares: &[&Value]) {
     let arcs: Vec<f64> = serde_json::from_value(browser.evaluate(MEASURE_ARCS)).unwrap();
     assert_eq!(arcs.len(), shares.len());
     for (arc, share) in arcs.iter().zip(shares) {
-        assert!(
-            (arc - share.as_f64().unwrap()).abs() < 0.002,
-            "{arc} for {share}"
-        );
+        assert!((arc - share.as_f64().unwrap()).abs() < 0.002, "{arc} for {share}");
     }
 }
 
@@ -29,21 +26,13 @@ fn assert_ring_is_true(browser: &mut Browser, shares: &[&Value]) {
 #[ignore = "needs chromium"]
 fn it_follows_health_edits_and_traffic_and_names_stay_text() {
     let mut all = [Backend::new(HOSTILE), Backend::new("b"), Backend::new("c")];
-    let list = format!(
-        "[{}, {}, {}]",
-        all[0].entry(", weight = 5"),
-        all[1].entry(""),
-        all[2].entry("")
-    );
+    let list = format!("[{}, {}, {}]", all[0].entry(", weight = 5"), all[1].entry(""), all[2].entry(""));
     let proxy = Watched::start(&list, QUICK_PROBES);
     let mut browser = Browser::open(&format!("http://{}/", proxy.admin));
     browser.see("#answers", "All 3 backends up");
     browser.see("#backends", HOSTILE);
     let listed = proxy.service()["backends"].take();
-    assert_ring_is_true(
-        &mut browser,
-        &[0, 1, 2].map(|index| &listed[index]["share"]),
-    );
+    assert_ring_is_true(&mut browser, &[0, 1, 2].map(|index| &listed[index]["share"]));
 
     let _held: Vec<_> = (0..60).map(|nth| proxy.open(nth)).collect();
     browser.see("[data-rate=open]", "60");
@@ -73,19 +62,14 @@ fn it_follows_health_edits_and_traffic_and_names_stay_text() {
 #[ignore = "needs chromium"]
 fn it_works_by_keyboard_on_a_phone_with_300_backends() {
     let one = Backend::new("any");
-    let names = (0..299)
-        .map(|nth| format!("shard-{nth}"))
-        .chain(["w".repeat(200)]);
+    let names = (0..299).map(|nth| format!("shard-{nth}")).chain(["w".repeat(200)]);
     let entry = |name| format!("{{ name = \"{name}\", address = \"{}\" }}", one.address);
     let list = format!("[{}]", names.map(entry).collect::<Vec<_>>().join(", "));
     let proxy = Watched::start(&list, NO_PROBES);
     let mut browser = Browser::open(&format!("http://{}/", proxy.admin));
     let phone = json!({ "width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": false });
     browser.call("Emulation.setDeviceMetricsOverride", phone);
-    assert_eq!(
-        browser.evaluate("document.querySelectorAll('#ring .share path').length"),
-        300
-    );
+    assert_eq!(browser.evaluate("document.querySelectorAll('#ring .share path').length"), 300);
     let fits = "[document.documentElement, ...document.querySelectorAll('.card, .scroll')]
         .every((box) => box.scrollWidth <= box.clientWidth)";
     assert_eq!(browser.evaluate(fits), true);
@@ -107,9 +91,7 @@ fn it_works_by_keyboard_on_a_phone_with_300_backends() {
     let mut background = |scheme| {
         let features = json!({ "features": [{ "name": "prefers-color-scheme", "value": scheme }] });
         browser.call("Emulation.setEmulatedMedia", features);
-        browser
-            .evaluate("+getComputedStyle(document.body).backgroundColor.match(/\\d+/)[0]")
-            .as_u64()
+        browser.evaluate("+getComputedStyle(document.body).backgroundColor.match(/\\d+/)[0]").as_u64()
     };
     assert!(background("light") > Some(200) && background("dark") < Some(50));
     assert_eq!(browser.complaints, [] as [Value; 0]);

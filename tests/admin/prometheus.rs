@@ -18,11 +18,9 @@ fn promtool_passes_the_metrics_and_the_rules() {
     proxy.visit(0..10);
     let scrape = proxy.file.with_file_name("scrape");
     fs::write(&scrape, proxy.get("/metrics").body).unwrap();
-    for arguments in [
-        "check metrics",
-        "check config deploy/prometheus/prometheus.yml",
-        "test rules tests/admin/alerts.yml",
-    ] {
+    for arguments in
+        ["check metrics", "check config deploy/prometheus/prometheus.yml", "test rules tests/admin/alerts.yml"]
+    {
         let mut promtool = program("promtool");
         promtool.args(arguments.split(' ')).current_dir(ROOT);
         let ran = run(promtool.stdin(File::open(&scrape).unwrap()));
@@ -47,35 +45,19 @@ fn prometheus_scrapes_with_a_token_and_fills_every_panel() {
     );
     fs::write(folder.join("prometheus.yml"), config).unwrap();
     let listen = format!("--web.listen-address={web}");
-    let arguments = [
-        "--config.file=prometheus.yml",
-        "--storage.tsdb.path=data",
-        &listen,
-    ];
+    let arguments = ["--config.file=prometheus.yml", "--storage.tsdb.path=data", &listen];
     let prometheus = Process::start(program("prometheus").args(arguments).current_dir(folder));
     prometheus.wait_for("Server is ready");
     let query = |expression: &str| {
         let expression: String = form_urlencoded::byte_serialize(expression.as_bytes()).collect();
-        let response = get(
-            web.address(),
-            &format!("/api/v1/query?query={expression}"),
-            "",
-        );
+        let response = get(web.address(), &format!("/api/v1/query?query={expression}"), "");
         assert_eq!(response.code, 200, "{}", response.body);
         serde_json::from_str::<Value>(&response.body).unwrap()["data"]["result"][0].clone()
     };
 
-    eventually("there are two scrapes", || {
-        query("rate(process_cpu_seconds_total[1m])").is_object()
-    });
-    assert_eq!(
-        query("sum(ringway_backend_connections_open)")["value"][1],
-        "10"
-    );
-    assert_eq!(
-        query("ringway_backend_up{backend!='b'}")["metric"]["backend"],
-        HOSTILE
-    );
+    eventually("there are two scrapes", || query("rate(process_cpu_seconds_total[1m])").is_object());
+    assert_eq!(query("sum(ringway_backend_connections_open)")["value"][1], "10");
+    assert_eq!(query("ringway_backend_up{backend!='b'}")["metric"]["backend"], HOSTILE);
 
     let dashboard = include_str!("../../deploy/grafana/ringway.json")
         .replace("$instance", ".*")
@@ -84,9 +66,7 @@ fn prometheus_scrapes_with_a_token_and_fills_every_panel() {
     let dashboard: Value = serde_json::from_str(&dashboard).unwrap();
     for panel in dashboard["panels"].as_array().unwrap() {
         let targets = panel["targets"].as_array().unwrap().iter();
-        let results: Vec<_> = targets
-            .map(|it| query(it["expr"].as_str().unwrap()))
-            .collect();
+        let results: Vec<_> = targets.map(|it| query(it["expr"].as_str().unwrap())).collect();
         assert!(results[0].is_object(), "{} is empty", panel["title"]);
     }
 }

@@ -10,8 +10,7 @@ use crate::KEEP;
 use crate::support::{Process, RINGWAY, Signal, Stream, backends, entries, program};
 use crate::watched::{Watched, assert_has};
 
-const PROBES: &str =
-    "[service.health]\ninterval = \"100ms\"\ntimeout = \"500ms\"\nfall = 1\nrise = 1\n";
+const PROBES: &str = "[service.health]\ninterval = \"100ms\"\ntimeout = \"500ms\"\nfall = 1\nrise = 1\n";
 
 fn start(proxy: &Watched, arguments: &str) -> Process {
     Process::start(proxy.command(arguments).stdout(Stdio::null()))
@@ -66,10 +65,7 @@ fn a_drain_waits_for_kept_clients_and_can_time_out() {
     drop(hold(&proxy));
     let ran = proxy.run("backend drain a --wait --timeout 2");
     assert_eq!(ran.code, 1);
-    assert_has(
-        &ran.err,
-        &["gave up after 2s", "a has 1 kept client", "stays saved"],
-    );
+    assert_has(&ran.err, &["gave up after 2s", "a has 1 kept client", "stays saved"]);
     proxy.edit(&entries(&all), &format!("{KEEP}hold = \"1s\""));
     assert_eq!(proxy.run("backend drain a --wait").code, 0);
 }
@@ -112,10 +108,7 @@ fn wait_up_waits_for_the_probes() {
     let mut all = backends("a b");
     let proxy = Watched::start(&entries(&all[..1]), PROBES);
     all[1].kill();
-    let mut add = start(
-        &proxy,
-        &format!("backend add {} --name b --wait-up", all[1].address),
-    );
+    let mut add = start(&proxy, &format!("backend add {} --name b --wait-up", all[1].address));
     add.wait_for("b is down");
     all[1].revive();
     assert!(add.exit_status().success());
@@ -132,9 +125,7 @@ fn the_manuals_rolling_restart_cuts_no_connection() {
     let mut shell = Process::start(
         program("sh")
             .arg("-c")
-            .arg(format!(
-                "restart() {{ echo \"restart $1\" >&2; read -r _; }}\n{script}"
-            ))
+            .arg(format!("restart() {{ echo \"restart $1\" >&2; read -r _; }}\n{script}"))
             .env("PATH", folder)
             .env("RINGWAY_CONFIG", &proxy.file)
             .stdin(Stdio::piped())
@@ -162,9 +153,5 @@ fn the_manuals_rolling_restart_cuts_no_connection() {
         done.store(true, Relaxed);
     });
     assert!(shell.exit_status().success());
-    assert!(
-        !fs::read_to_string(&proxy.file)
-            .unwrap()
-            .contains("draining")
-    );
+    assert!(!fs::read_to_string(&proxy.file).unwrap().contains("draining"));
 }

@@ -38,10 +38,7 @@ impl Watched {
     /// The same, on `ip` and with a token.
     pub fn guarded(ip: &str, token: &str, backends: &str) -> Self {
         let admin = Port::new();
-        let server = format!(
-            "[server]\nadmin = \"{ip}:{}\"\nadmin_token_file = \"token\"\n",
-            admin.number
-        );
+        let server = format!("[server]\nadmin = \"{ip}:{}\"\nadmin_token_file = \"token\"\n", admin.number);
         let proxy = Proxy::start_with(&Proxy::service(backends, &server), |command| {
             let file = command.get_current_dir().unwrap().join("token");
             std::fs::write(file, format!("{token}\n")).unwrap();
@@ -81,26 +78,19 @@ impl Watched {
     #[track_caller]
     pub fn metric(&self, series: &str) -> Option<f64> {
         let text = self.get("/metrics").body;
-        let mut values = text
-            .lines()
-            .filter_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
+        let mut values = text.lines().filter_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
         values.next().map(|value| value.parse().unwrap())
     }
 
     #[track_caller]
     pub fn expect_metric(&self, series: &str, value: u32) {
-        eventually(&format!("{series} is {value}"), || {
-            self.metric(series) == Some(value.into())
-        });
+        eventually(&format!("{series} is {value}"), || self.metric(series) == Some(value.into()));
     }
 
     /// A `ringway` command on this proxy's file.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = ringway();
-        command
-            .args(arguments.split(' '))
-            .arg("--config")
-            .arg(&self.file);
+        command.args(arguments.split(' ')).arg("--config").arg(&self.file);
         command
     }
 
@@ -110,10 +100,7 @@ impl Watched {
 }
 
 pub fn text(admin: &Port, backends: &str, rest: &str) -> String {
-    Proxy::service(
-        backends,
-        &format!("{rest}\n[server]\nadmin = \"{admin}\"\nworkers = 2"),
-    )
+    Proxy::service(backends, &format!("{rest}\n[server]\nadmin = \"{admin}\"\nworkers = 2"))
 }
 
 pub fn run(command: &mut Command) -> Ran {
@@ -128,10 +115,7 @@ pub fn run(command: &mut Command) -> Ran {
 /// Each of `headers` ends in CRLF.
 #[track_caller]
 pub fn get(server: SocketAddr, target: &str, headers: &str) -> Response {
-    exchange(
-        server,
-        &format!("GET {target} HTTP/1.0\r\nHost: {server}\r\n{headers}\r\n"),
-    )
+    exchange(server, &format!("GET {target} HTTP/1.0\r\nHost: {server}\r\n{headers}\r\n"))
 }
 
 #[track_caller]
@@ -140,11 +124,7 @@ pub fn exchange(server: SocketAddr, request: &str) -> Response {
     stream.send(request);
     let response = String::from_utf8(stream.rest().0).unwrap();
     let (head, body) = response.split_once("\r\n\r\n").expect("a whole response");
-    Response {
-        code: head[9..12].parse().unwrap(),
-        head: head.to_lowercase(),
-        body: body.to_owned(),
-    }
+    Response { code: head[9..12].parse().unwrap(), head: head.to_lowercase(), body: body.to_owned() }
 }
 
 #[track_caller]

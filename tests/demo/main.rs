@@ -29,15 +29,8 @@ impl Demo {
         let mut process = Process::start(&mut command);
         let out = BufReader::new(process.child.stdout.take().unwrap());
         let (sender, lines) = mpsc::channel();
-        std::thread::spawn(move || {
-            out.lines()
-                .try_for_each(|line| sender.send(line.ok()?).ok())
-        });
-        Self {
-            process,
-            lines,
-            scratch,
-        }
+        std::thread::spawn(move || out.lines().try_for_each(|line| sender.send(line.ok()?).ok()));
+        Self { process, lines, scratch }
     }
 
     /// The next line with this text.

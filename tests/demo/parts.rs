@@ -17,19 +17,13 @@ fn a_client_tells_of_staying_moving_and_a_lost_count() {
     assert_eq!(client.line("first"), "127.0.0.1 stays on first, visit 10");
 
     proxy.save(&file(&ports[1]));
-    assert_eq!(
-        client.line("second"),
-        "127.0.0.1 MOVED from first to second, visit 1"
-    );
+    assert_eq!(client.line("second"), "127.0.0.1 MOVED from first to second, visit 1");
 
     second.process.signal(Signal::TERM);
     assert!(second.process.exit_status().success());
     client.line("no answer");
     let _again = backend("second", &ports[1]);
-    assert_eq!(
-        client.line("second"),
-        "127.0.0.1 LOST ITS COUNT on second, visit 1"
-    );
+    assert_eq!(client.line("second"), "127.0.0.1 LOST ITS COUNT on second, visit 1");
     client.process.signal(Signal::TERM);
     assert!(client.process.exit_status().success());
 }
@@ -40,9 +34,7 @@ fn a_backend_counts_the_client_in_the_proxy_header_and_only_its_visits() {
     let _backend = backend("a", &port);
     let ask = |client: &str, path: &str| {
         let stream = connect(port.address());
-        stream.send(format!(
-            "PROXY TCP4 {client} 127.0.0.1 1 2\r\nGET {path} HTTP/1.0\r\n\r\n"
-        ));
+        stream.send(format!("PROXY TCP4 {client} 127.0.0.1 1 2\r\nGET {path} HTTP/1.0\r\n\r\n"));
         stream.finish();
         let response = String::from_utf8(stream.rest().0).unwrap();
         response.lines().last().unwrap().to_owned()
@@ -57,10 +49,7 @@ fn a_backend_counts_the_client_in_the_proxy_header_and_only_its_visits() {
 fn the_health_check_follows_the_proxy_and_not_its_file() {
     let (admin, backend) = (Port::new(), Backend::new("a"));
     let server = format!("[server]\nadmin = \"{admin}\"");
-    let proxy = Proxy::start(&Proxy::service(
-        &format!("[{}]", backend.entry("")),
-        &server,
-    ));
+    let proxy = Proxy::start(&Proxy::service(&format!("[{}]", backend.entry("")), &server));
     assert!(is_healthy(&proxy.file));
 
     proxy.signal(Signal::STOP);

@@ -40,10 +40,7 @@ fn moves_are_measured_and_not_worked_out() {
     let deny = "[service.limits]\ndeny = [\"127.1.0.0/29\"]\n[server]";
     edit(started["file"].as_str().unwrap(), "[server]", deny);
     let changed = report(&demo, "changed");
-    assert_eq!(
-        (&changed["moved"], &changed["unanswered"]),
-        (&7.into(), &7.into())
-    );
+    assert_eq!((&changed["moved"], &changed["unanswered"]), (&7.into(), &7.into()));
 }
 
 #[test]
@@ -65,16 +62,11 @@ fn a_bad_save_shows_its_diagnostic_and_the_demo_goes_on() {
 #[test]
 fn the_addresses_that_it_prints_serve() {
     let demo = Demo::start(&["--clients", "5"]);
-    for (label, expected) in [
-        ("Proxy", ": visit 1 from 127.0.0.1"),
-        ("Status page", "<title>"),
-    ] {
+    for (label, expected) in [("Proxy", ": visit 1 from 127.0.0.1"), ("Status page", "<title>")] {
         let url = last_word(&demo.line(label));
         let address: SocketAddr = url["http://".len()..url.len() - 1].parse().unwrap();
         let stream = connect(address);
-        stream.send(format!(
-            "GET / HTTP/1.1\r\nHost: {address}\r\nConnection: close\r\n\r\n"
-        ));
+        stream.send(format!("GET / HTTP/1.1\r\nHost: {address}\r\nConnection: close\r\n\r\n"));
         assert_eq!(stream.line().unwrap(), "HTTP/1.1 200 OK");
         assert!(std::iter::from_fn(|| stream.line()).any(|line| line.contains(expected)));
     }
@@ -82,12 +74,7 @@ fn the_addresses_that_it_prints_serve() {
 
 #[test]
 fn it_ends_cleanly_by_itself_or_on_a_signal() {
-    for signal in [
-        None,
-        Some(Signal::INT),
-        Some(Signal::TERM),
-        Some(Signal::HUP),
-    ] {
+    for signal in [None, Some(Signal::INT), Some(Signal::TERM), Some(Signal::HUP)] {
         let duration = if signal.is_some() { "1h" } else { "0.2" };
         let mut demo = Demo::start(&["--duration", duration]);
         demo.line("Edit that file");
@@ -112,12 +99,7 @@ fn a_closed_pipe_ends_it_quietly() {
 
 #[test]
 fn wrong_arguments_exit_with_2() {
-    let wrong = [
-        ["--duration", "soon"],
-        ["--clients", "0"],
-        ["--clients", "1001"],
-        ["client", "localhost"],
-    ];
+    let wrong = [["--duration", "soon"], ["--clients", "0"], ["--clients", "1001"], ["client", "localhost"]];
     for arguments in wrong {
         let output = ringway().arg("demo").args(arguments).output().unwrap();
         assert_eq!(output.status.code(), Some(2), "{arguments:?}");
@@ -149,10 +131,7 @@ fn locate(file: &str, scheme: &str) -> Vec<String> {
     std::fs::write(&copy, text).unwrap();
     let clients = (1..=300).map(|nth| Ipv4Addr::from_bits(0x7f01_0000 + nth).to_string());
     let mut command = ringway();
-    command
-        .args(["locate", "-c"])
-        .arg(copy.path())
-        .args(clients);
+    command.args(["locate", "-c"]).arg(copy.path()).args(clients);
     let lines = String::from_utf8(command.output().unwrap().stdout).unwrap();
     let owner = |line: &str| line.split_once('\t').unwrap().1.to_owned();
     lines.lines().map(owner).collect()
@@ -160,9 +139,7 @@ fn locate(file: &str, scheme: &str) -> Vec<String> {
 
 fn holdings(report: &Value) -> Vec<usize> {
     let backends = report["backends"].as_array().unwrap().iter();
-    backends
-        .map(|backend| backend["clients"].as_u64().unwrap() as usize)
-        .collect()
+    backends.map(|backend| backend["clients"].as_u64().unwrap() as usize).collect()
 }
 
 fn count(owners: &[String]) -> [usize; 4] {

@@ -8,8 +8,7 @@ use crate::command::Folder;
 use crate::path;
 
 const HEAD: &str = "# Ours.\n[[service]]\nlisten = '127.0.0.1:7000'  # here\n";
-const LINES: &str =
-    "backends = [\n  # first\n  'a:1',  # old\n  { name = 'b', address = 'b:1' },\n]\n";
+const LINES: &str = "backends = [\n  # first\n  'a:1',  # old\n  { name = 'b', address = 'b:1' },\n]\n";
 const TABLES: &str = "\n[[service.backends]]\naddress = 'a:1'  # old\n\n\
     # second\n[[service.backends]]\n  name = 'b'\n  address = 'b:1'\n\n[service.health]\nfall = 1";
 
@@ -20,110 +19,39 @@ fn edited(backends: &str, commands: &str) -> String {
     for command in commands.split(',') {
         folder.run(&format!("backend {command} -c f"), "").text();
     }
-    fs::read_to_string(path(&folder, "f"))
-        .unwrap()
-        .strip_prefix(HEAD)
-        .unwrap()
-        .to_owned()
+    fs::read_to_string(path(&folder, "f")).unwrap().strip_prefix(HEAD).unwrap().to_owned()
 }
 
 #[test]
 fn an_edit_changes_only_its_own_entry() {
     let cases = [
         (LINES, "add c:1", "},\n", "},\n  \"c:1\",\n"),
-        (
-            LINES,
-            "add c:1 --name c --weight 2",
-            "},\n",
-            "},\n  { name = \"c\", address = \"c:1\", weight = 2 },\n",
-        ),
+        (LINES, "add c:1 --name c --weight 2", "},\n", "},\n  { name = \"c\", address = \"c:1\", weight = 2 },\n"),
         (LINES, "remove a:1", "'a:1',  # old", "# old"),
-        (
-            LINES,
-            "remove b:1",
-            "  { name = 'b', address = 'b:1' },\n",
-            "",
-        ),
-        (
-            LINES,
-            "drain a:1",
-            "'a:1'",
-            "{ address = 'a:1', state = \"draining\" }",
-        ),
-        (
-            LINES,
-            "drain b, disable b",
-            "'b:1'",
-            "'b:1', state = \"disabled\"",
-        ),
+        (LINES, "remove b:1", "  { name = 'b', address = 'b:1' },\n", ""),
+        (LINES, "drain a:1", "'a:1'", "{ address = 'a:1', state = \"draining\" }"),
+        (LINES, "drain b, disable b", "'b:1'", "'b:1', state = \"disabled\""),
         (LINES, "weight b 3", "'b:1'", "'b:1', weight = 3"),
-        (
-            TABLES,
-            "add c:1",
-            "'b:1'\n",
-            "'b:1'\n\n[[service.backends]]\n  address = \"c:1\"\n",
-        ),
-        (
-            TABLES,
-            "remove a:1",
-            "\n[[service.backends]]\naddress = 'a:1'  ",
-            "",
-        ),
-        (
-            TABLES,
-            "remove b",
-            "[[service.backends]]\n  name = 'b'\n  address = 'b:1'\n",
-            "",
-        ),
+        (TABLES, "add c:1", "'b:1'\n", "'b:1'\n\n[[service.backends]]\n  address = \"c:1\"\n"),
+        (TABLES, "remove a:1", "\n[[service.backends]]\naddress = 'a:1'  ", ""),
+        (TABLES, "remove b", "[[service.backends]]\n  name = 'b'\n  address = 'b:1'\n", ""),
         (TABLES, "weight a:1 2", "# old\n", "# old\nweight = 2\n"),
-        (
-            "backends = ['a:1', 'b:1', 'c:1']",
-            "remove a:1 c:1",
-            "'a:1', 'b:1', 'c:1'",
-            "'b:1'",
-        ),
-        (
-            "backends = [\n'a:1' # ,]\n]",
-            "add b:1",
-            " # ,]",
-            ", # ,]\n\"b:1\"",
-        ),
-        (
-            "backends = ['a:1' # ,\n, 'b:1']",
-            "remove a:1",
-            "'a:1' # ,\n,",
-            "# ,\n",
-        ),
+        ("backends = ['a:1', 'b:1', 'c:1']", "remove a:1 c:1", "'a:1', 'b:1', 'c:1'", "'b:1'"),
+        ("backends = [\n'a:1' # ,]\n]", "add b:1", " # ,]", ", # ,]\n\"b:1\""),
+        ("backends = ['a:1' # ,\n, 'b:1']", "remove a:1", "'a:1' # ,\n,", "# ,\n"),
         ("backends = 'a:1'", "add b:1", "'a:1'", "['a:1', \"b:1\"]"),
-        (
-            "backends = [{ srv = 's' }]",
-            "weight s 2",
-            "'s'",
-            "'s', weight = 2",
-        ),
+        ("backends = [{ srv = 's' }]", "weight s 2", "'s'", "'s', weight = 2"),
     ];
     for (before, commands, old, new) in cases {
         assert!(before.contains(old));
-        assert_eq!(
-            edited(before, commands),
-            before.replace(old, new),
-            "{commands}"
-        );
+        assert_eq!(edited(before, commands), before.replace(old, new), "{commands}");
     }
 }
 
 #[test]
 fn undoing_an_edit_restores_the_file() {
-    for before in [
-        LINES,
-        TABLES,
-        "backends = ['a:1', { name = 'b', address = 'b:1' }]",
-    ] {
-        for commands in [
-            "add c:1, remove c:1",
-            "drain a:1 b, enable b a:1",
-            "weight b 2, weight b 1",
-        ] {
+    for before in [LINES, TABLES, "backends = ['a:1', { name = 'b', address = 'b:1' }]"] {
+        for commands in ["add c:1, remove c:1", "drain a:1 b, enable b a:1", "weight b 2, weight b 1"] {
             assert_eq!(edited(before, commands), before, "{commands}");
         }
     }
@@ -138,8 +66,7 @@ fn removal_under_the_haproxy_scheme_renumbers_nobody() {
 
 #[test]
 fn a_new_backend_finds_an_id_when_the_highest_is_taken() {
-    let before =
-        "ring.scheme = 'haproxy'\nbackends = ['a:1', { address = 'b:1', id = 2147483647 }]";
+    let before = "ring.scheme = 'haproxy'\nbackends = ['a:1', { address = 'b:1', id = 2147483647 }]";
     assert!(edited(before, "add c:1").ends_with("{ address = \"c:1\", id = 2 }]"));
 }
 
@@ -168,29 +95,16 @@ fn a_refused_edit_or_a_dry_run_leaves_the_file_alone() {
 fn only_the_named_service_changes() {
     let file = include_str!("../../config/two-services.toml");
     let folder = Folder::with(&[("f", file)]);
-    folder
-        .run("backend drain two -c f", "")
-        .assert_fails(2, "--service");
-    folder
-        .run("backend drain two -c f --service data", "")
-        .text();
-    assert_eq!(
-        fs::read_to_string(path(&folder, "f")).unwrap(),
-        format!("{file}state = \"draining\"\n")
-    );
+    folder.run("backend drain two -c f", "").assert_fails(2, "--service");
+    folder.run("backend drain two -c f --service data", "").text();
+    assert_eq!(fs::read_to_string(path(&folder, "f")).unwrap(), format!("{file}state = \"draining\"\n"));
 }
 
 #[test]
 fn encoding_mode_owner_and_links_are_kept() {
     let folder = Folder::with(&[]);
     let (real, link) = (path(&folder, "real"), path(&folder, "link"));
-    let saved = |list: &str| {
-        [
-            b"# caf\xe9\r\n",
-            format!("{HEAD}{list}").replace('\n', "\r\n").as_bytes(),
-        ]
-        .concat()
-    };
+    let saved = |list: &str| [b"# caf\xe9\r\n", format!("{HEAD}{list}").replace('\n', "\r\n").as_bytes()].concat();
     fs::write(&real, saved(LINES)).unwrap();
     fs::set_permissions(&real, Permissions::from_mode(0o640)).unwrap();
     // Only root can give a file away. For anyone else the owner to keep is themselves.
@@ -200,14 +114,8 @@ fn encoding_mode_owner_and_links_are_kept() {
 
     folder.run("backend add c:1 -c link", "").text();
     let after = fs::metadata(&real).unwrap();
-    assert_eq!(
-        fs::read(&real).unwrap(),
-        saved(&LINES.replace("},\n", "},\n  \"c:1\",\n"))
-    );
-    assert_eq!(
-        (after.mode(), after.uid(), after.gid()),
-        (before.mode(), before.uid(), before.gid())
-    );
+    assert_eq!(fs::read(&real).unwrap(), saved(&LINES.replace("},\n", "},\n  \"c:1\",\n")));
+    assert_eq!((after.mode(), after.uid(), after.gid()), (before.mode(), before.uid(), before.gid()));
     assert!(link.is_symlink());
     assert_ne!(after.ino(), before.ino(), "the file was written in place");
 }
@@ -215,12 +123,7 @@ fn encoding_mode_owner_and_links_are_kept() {
 #[test]
 fn edits_at_the_same_time_all_take_effect() {
     let folder = Folder::with(&[("f", &format!("{HEAD}{LINES}"))]);
-    let add = |index| {
-        folder
-            .command(&format!("backend add new{index}:1 -c f"))
-            .stdout(Stdio::null())
-            .spawn()
-    };
+    let add = |index| folder.command(&format!("backend add new{index}:1 -c f")).stdout(Stdio::null()).spawn();
     let editors: Vec<_> = (0..12).map(add).collect();
     for editor in editors {
         assert!(editor.unwrap().wait().unwrap().success());

@@ -18,10 +18,7 @@ fn assert_each_refused(file: impl Fn(&str) -> String, cases: &str) {
         let Outcome { code, err, .. } = check(file(&input.replace(" & ", "\n")));
         assert!(code == 1 && err.contains(message), "{case}\n{err}");
         assert_eq!(err.matches("error: ").count(), 1, "{case}\n{err}");
-        assert!(
-            err.contains("--> f.toml:") && err.contains("= help: "),
-            "{err}"
-        );
+        assert!(err.contains("--> f.toml:") && err.contains("= help: "), "{err}");
     }
 }
 
@@ -31,9 +28,7 @@ fn named(name: &str, listen: &str, backend: &str) -> String {
 
 #[test]
 fn several_errors_come_at_once_each_with_its_place_and_remedy() {
-    let outcome = check(format!(
-        "{SERVICE}failovr = true\nbackends = [\n  \"10.0.0.1\",\n]\n"
-    ));
+    let outcome = check(format!("{SERVICE}failovr = true\nbackends = [\n  \"10.0.0.1\",\n]\n"));
     let expected = r#"error: unknown key `failovr` in [[service]]
  --> f.toml:3:1
   |
@@ -50,10 +45,7 @@ error: `10.0.0.1` has no port
   |
   = help: add one: "10.0.0.1:7000"
 "#;
-    assert_eq!(
-        (outcome.code, &*outcome.out, &*outcome.err),
-        (1, "", expected)
-    );
+    assert_eq!((outcome.code, &*outcome.out, &*outcome.err), (1, "", expected));
 }
 
 #[test]
@@ -126,10 +118,7 @@ fn bad_settings() {
         name = “a” => curly quotes
         listen = 'b' => set each key once
     "#;
-    assert_each_refused(
-        |more| format!("{SERVICE}backends = ['a:1', 'b:1']\n{more}"),
-        cases,
-    );
+    assert_each_refused(|more| format!("{SERVICE}backends = ['a:1', 'b:1']\n{more}"), cases);
     let socket = format!("server.control_socket = '{}'\n", "s".repeat(108));
     check(socket + &named("a", "[::1]:1", "a:1")).assert_fails(1, "too long for a Unix socket");
 }
@@ -140,10 +129,7 @@ fn bad_haproxy_backends() {
         'a:1', { address = 'b:1', id = 1 } => duplicate backend id 1
         { address = 'a:1', weight = 257 } => from 1 to 256
     ";
-    assert_each_refused(
-        |list| format!("{SERVICE}backends = [{list}]\nring.scheme = 'haproxy'"),
-        cases,
-    );
+    assert_each_refused(|list| format!("{SERVICE}backends = [{list}]\nring.scheme = 'haproxy'"), cases);
 }
 
 #[test]
@@ -177,9 +163,7 @@ fn unusual_files_that_are_right() {
     let files = [
         named("<script> \"a\" b", "0.0.0.0:1", "[::1]:1"),
         named("a", "[::]:1", "192.0.2.1:1"),
-        named("a", "0.0.0.0:1", "127.0.0.1:2")
-            + &named("b", "[::]:2", "x:1")
-            + &named("c", "[::1]:1", "[::1]:2"),
+        named("a", "0.0.0.0:1", "127.0.0.1:2") + &named("b", "[::]:2", "x:1") + &named("c", "[::1]:1", "[::1]:2"),
         backends("{ name = 'a', address = 'x:1' }, { name = 'b', address = 'x:1' }"),
         backends("{ address = 'x:1', state = 'disabled' }, { srv = 'y', state = 'draining' }"),
         backends("'x:1'") + "affinity.hold = 5\nhealth = { active = false, interval = 5 }",
@@ -193,22 +177,18 @@ fn unusual_files_that_are_right() {
 #[test]
 fn faults_of_the_whole_file() {
     check("").assert_fails(1, "the file has no service");
-    check(format!("{SERVICE}backends = 'a:1'\n") + &named("b", "[::1]:1", "a:1"))
-        .assert_fails(1, "no `name`");
+    check(format!("{SERVICE}backends = 'a:1'\n") + &named("b", "[::1]:1", "a:1")).assert_fails(1, "no `name`");
     check(b"[[service]]\nname = 'caf\xe9'").assert_fails(1, "legacy code page");
     check(b"\xff\xfea\0b").assert_fails(1, "UTF-16");
     check(b"# a\n\0\0").assert_fails(1, "zero byte on line 2");
-    Folder::with(&[])
-        .run("check -c gone.toml", "")
-        .assert_fails(1, "gone.toml cannot be read");
+    Folder::with(&[]).run("check -c gone.toml", "").assert_fails(1, "gone.toml cannot be read");
 }
 
 #[test]
 fn the_token_file_must_hold_a_token() {
     let server = "server = { admin = '0.0.0.0:9900', admin_token_file = 'token' }\n";
     let file = server.to_owned() + &named("a", "[::1]:1", "a:1");
-    let with =
-        |token| Folder::with(&[("f.toml", &file), ("token", token)]).run("check -c f.toml", "");
+    let with = |token| Folder::with(&[("f.toml", &file), ("token", token)]).run("check -c f.toml", "");
     check(&file).assert_fails(1, "token cannot be read");
     with(" \n").assert_fails(1, "token is empty");
     assert_eq!(with("secret\n").code, 0);

@@ -14,11 +14,7 @@ fn tables() -> Vec<(Vec<String>, Vec<String>)> {
     let mut found = Vec::new();
     let mut pending = vec![(Vec::new(), serde_json::from_str::<Value>(SCHEMA).unwrap())];
     while let Some((path, schema)) = pending.pop() {
-        let inner = schema["anyOf"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .chain(schema.get("items"));
+        let inner = schema["anyOf"].as_array().into_iter().flatten().chain(schema.get("items"));
         pending.extend(inner.map(|inner| (path.clone(), inner.clone())));
         if let Some(keys) = schema["properties"].as_object() {
             let below = |key: &String| [&path[..], std::slice::from_ref(key)].concat();
@@ -37,14 +33,11 @@ fn conforms(value: &Value, schema: &Value) -> bool {
     let listed = |key: &str| schema[key].as_array().into_iter().flatten();
     match (value, schema["type"].as_str().unwrap_or_default()) {
         (Value::Object(keys), "object") => {
-            keys.iter()
-                .all(|(key, value)| conforms(value, &schema["properties"][key]))
+            keys.iter().all(|(key, value)| conforms(value, &schema["properties"][key]))
                 && listed("required").all(|key| keys.contains_key(key.as_str().unwrap()))
         }
         (Value::Array(items), "array") => items.iter().all(|item| conforms(item, &schema["items"])),
-        (Value::String(_), "string") => {
-            schema["enum"].is_null() || listed("enum").any(|v| v == value)
-        }
+        (Value::String(_), "string") => schema["enum"].is_null() || listed("enum").any(|v| v == value),
         (Value::Number(number), kind) => kind == "number" || (kind == "integer" && number.is_u64()),
         (Value::Bool(_), "boolean") => true,
         _ => false,
@@ -54,10 +47,7 @@ fn conforms(value: &Value, schema: &Value) -> bool {
 #[test]
 fn the_committed_schema_is_current() {
     let current = Folder::with(&[]).run("schema", "").text();
-    assert!(
-        current == SCHEMA,
-        "run: cargo run -- schema > config/ringway.schema.json"
-    );
+    assert!(current == SCHEMA, "run: cargo run -- schema > config/ringway.schema.json");
 }
 
 #[test]
@@ -79,34 +69,22 @@ fn the_reference_and_one_example_name_every_key() {
     let reference = include_str!("../../docs/configuration.md");
     for key in tables().into_iter().flat_map(|(_, keys)| keys) {
         let is_table = |text: &str| text.contains(&format!("{key}]"));
-        assert!(
-            example.contains(&format!("{key} = ")) || is_table(example),
-            "{key}"
-        );
-        assert!(
-            reference.contains(&format!("| `{key}` |")) || is_table(reference),
-            "{key}"
-        );
+        assert!(example.contains(&format!("{key} = ")) || is_table(example), "{key}");
+        assert!(reference.contains(&format!("| `{key}` |")) || is_table(reference), "{key}");
     }
 }
 
 #[test]
 fn every_example_is_valid_and_fits_the_schema() {
     let schema = serde_json::from_str(SCHEMA).unwrap();
-    assert!(!conforms(
-        &json!({ "service": [{ "listen": "a:1" }] }),
-        &schema
-    ));
+    assert!(!conforms(&json!({ "service": [{ "listen": "a:1" }] }), &schema));
     let examples = glob::glob(concat!(env!("CARGO_MANIFEST_DIR"), "/config/*.toml")).unwrap();
     let examples: Vec<_> = examples.map(Result::unwrap).collect();
     assert!(examples.len() >= 5);
     for path in examples {
         let text = fs::read_to_string(&path).unwrap();
         assert!(check(&text).text().contains("is valid"));
-        assert!(
-            conforms(&toml::from_str(&text).unwrap(), &schema),
-            "{path:?}"
-        );
+        assert!(conforms(&toml::from_str(&text).unwrap(), &schema), "{path:?}");
     }
 }
 
@@ -114,16 +92,9 @@ fn every_example_is_valid_and_fits_the_schema() {
 fn completions_and_manual_pages_cover_the_commands() {
     let folder = Folder::with(&[]);
     for shell in ["bash", "zsh", "fish"] {
-        assert!(
-            folder
-                .run(&format!("completions {shell}"), "")
-                .text()
-                .contains("dry-run")
-        );
+        assert!(folder.run(&format!("completions {shell}"), "").text().contains("dry-run"));
     }
-    folder
-        .run("completions dos", "")
-        .assert_fails(2, "possible values");
+    folder.run("completions dos", "").assert_fails(2, "possible values");
     assert!(folder.run("man", "").text().contains(".TH ringway 1"));
     folder.run("man --out pages", "").text();
     assert!(crate::path(&folder, "pages/ringway-backend-add.1").is_file());

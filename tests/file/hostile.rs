@@ -14,11 +14,7 @@ fn with_backends(count: usize) -> String {
 fn assert_refused_briefly(outcome: &Outcome, message: &str) {
     outcome.assert_fails(1, message);
     assert!(outcome.err.len() < 20_000, "{} bytes", outcome.err.len());
-    assert!(
-        !outcome.err.contains(|c: char| c.is_control() && c != '\n'),
-        "{:?}",
-        outcome.err
-    );
+    assert!(!outcome.err.contains(|c: char| c.is_control() && c != '\n'), "{:?}", outcome.err);
 }
 
 #[test]
@@ -38,22 +34,10 @@ fn huge_and_deep_files_get_a_short_answer() {
         (with_backends(200_000), "100,000 items in one list"),
         ("a = [[[1]]]\n".repeat(50_001), "100,000 tables and lists"),
         (format!("a{} = 1", ".a".repeat(MIB)), "100,000 tables"),
-        (
-            format!("{} = 1", "é".repeat(MIB)),
-            "longer than 65,536 bytes",
-        ),
-        (
-            format!("a = \"{}\"\n", "\\q".repeat(30_000)).repeat(20),
-            "escape",
-        ),
-        (
-            with_backends(1).replace("b0", &"b".repeat(MIB)),
-            "longer than",
-        ),
-        (
-            with_backends(5000).replace(":1'", "'").replace(",\n", ","),
-            "and at least 190 more",
-        ),
+        (format!("{} = 1", "é".repeat(MIB)), "longer than 65,536 bytes"),
+        (format!("a = \"{}\"\n", "\\q".repeat(30_000)).repeat(20), "escape"),
+        (with_backends(1).replace("b0", &"b".repeat(MIB)), "longer than"),
+        (with_backends(5000).replace(":1'", "'").replace(",\n", ","), "and at least 190 more"),
         ("= =\n".repeat(5000), "more"),
     ];
     for (file, message) in cases {
@@ -63,10 +47,7 @@ fn huge_and_deep_files_get_a_short_answer() {
 
 #[test]
 fn control_codes_are_shown_and_not_sent() {
-    assert_refused_briefly(
-        &check("\"\\u001b[2J\" = 1 # \x1b]0;a\x07\u{9b}"),
-        "\\u{1b}[2J",
-    );
+    assert_refused_briefly(&check("\"\\u001b[2J\" = 1 # \x1b]0;a\x07\u{9b}"), "\\u{1b}[2J");
     assert_refused_briefly(&check("\x1b[2J = \u{202e}1"), "\\u{1b}[2J");
 }
 
@@ -77,20 +58,13 @@ fn imports_are_bounded_too() {
     let cases = [
         ("nginx", "a {".repeat(1000), "nest over 32 deep"),
         ("nginx", "include source;".to_owned(), "nest over 32 deep"),
-        (
-            "nginx",
-            format!("stream {{ upstream u {{ {servers} }} {users} }}"),
-            "1,000,000 words",
-        ),
+        ("nginx", format!("stream {{ upstream u {{ {servers} }} {users} }}"), "1,000,000 words"),
         ("nginx", "a;\n".repeat(50_001), "over 50,000 things"),
         ("haproxy", "x".repeat(MIB), "longer than 4096 bytes"),
         ("haproxy", "\x1b[2J".to_owned(), "before any section"),
     ];
     for (program, source, message) in cases {
         let folder = Folder::with(&[("source", &source)]);
-        assert_refused_briefly(
-            &folder.run(&format!("import {program} source"), ""),
-            message,
-        );
+        assert_refused_briefly(&folder.run(&format!("import {program} source"), ""), message);
     }
 }

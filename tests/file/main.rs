@@ -4,10 +4,7 @@
 mod backend;
 mod check;
 #[path = "../placement/command.rs"]
-#[expect(
-    dead_code,
-    reason = "shared with the placement tests, which use the rest"
-)]
+#[expect(dead_code, reason = "shared with the placement tests, which use the rest")]
 mod command;
 mod generate;
 mod hostile;

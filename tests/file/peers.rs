@@ -17,9 +17,7 @@ const CLIENTS: u32 = 1000;
 #[ignore = "needs haproxy"]
 fn haproxy_with_mixed_ids() {
     for hash_type in ["consistent", "consistent djb2 avalanche"] {
-        let options = [
-            "weight 3", "id 3", "backup", "", "disabled", "weight 0", "id 2", "weight 1",
-        ];
+        let options = ["weight 3", "id 3", "backup", "", "disabled", "weight 0", "id 2", "weight 1"];
         let server = |options| {
             let address = backend();
             format!("server {address} {address} {options}\n")
@@ -47,33 +45,19 @@ fn nginx_with_a_down_and_a_repeated_server() {
          server {a} weight=3; server {b}; server {c} down; server {d}; server {b} weight=2; }}\n\
          server {{ listen {listen}; proxy_pass u; }} }}",
     );
-    compare(
-        "nginx",
-        &["-p", ".", "-e", "stderr", "-c", "source"],
-        &source,
-        listen,
-    );
+    compare("nginx", &["-p", ".", "-e", "stderr", "-c", "source"], &source, listen);
 }
 
 fn compare(program: &str, arguments: &[&str], source: &str, listen: SocketAddr) {
     let folder = Folder::with(&[("source", source)]);
     let imported = folder.run(&format!("import {program} source"), "");
-    assert!(
-        imported.err.contains("keeps its backend"),
-        "{}",
-        imported.err
-    );
+    assert!(imported.err.contains("keeps its backend"), "{}", imported.err);
     fs::write(path(&folder, "f"), imported.text()).unwrap();
-    let clients: Vec<_> = (0..CLIENTS)
-        .map(|index| Ipv4Addr::from(0x7f01_0001 + index * 97))
-        .collect();
+    let clients: Vec<_> = (0..CLIENTS).map(|index| Ipv4Addr::from(0x7f01_0001 + index * 97)).collect();
     let lines: String = clients.iter().map(|client| format!("{client}\n")).collect();
     let expected = folder.run("locate -c f", lines).backends();
 
-    let child = Command::new(program)
-        .args(arguments)
-        .current_dir(path(&folder, "."))
-        .spawn();
+    let child = Command::new(program).args(arguments).current_dir(path(&folder, ".")).spawn();
     let _running = Running(child.unwrap_or_else(|error| panic!("cannot start {program}: {error}")));
     let deadline = Instant::now() + Duration::from_secs(20);
     while TcpStream::connect(listen).is_err() {
@@ -99,18 +83,13 @@ fn backend() -> SocketAddr {
 
 /// On an address of its own, where no other test can take the port before the program does.
 fn free_address() -> SocketAddr {
-    TcpListener::bind("127.0.77.1:0")
-        .unwrap()
-        .local_addr()
-        .unwrap()
+    TcpListener::bind("127.0.77.1:0").unwrap().local_addr().unwrap()
 }
 
 fn ask(client: Ipv4Addr, proxy: SocketAddr) -> String {
     let mut socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
     socket.bind(&SocketAddr::from((client, 0)).into()).unwrap();
-    socket
-        .set_read_timeout(Some(Duration::from_secs(20)))
-        .unwrap();
+    socket.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
     socket.connect(&proxy.into()).unwrap();
     let mut answer = String::new();
     socket.read_to_string(&mut answer).unwrap();

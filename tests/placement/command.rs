@@ -13,9 +13,7 @@ pub fn service(backends: &[&str], ring: &str) -> String {
         format!("[[service.backends]]\nname = '{name}'\naddress = '{name}.test:80'\n{keys}\n")
     });
     let backends = String::from_iter(backends);
-    format!(
-        "[[service]]\nname = 'cache'\nlisten = '127.0.0.1:7000'\n{backends}[service.ring]\n{ring}\n"
-    )
+    format!("[[service]]\nname = 'cache'\nlisten = '127.0.0.1:7000'\n{backends}[service.ring]\n{ring}\n")
 }
 
 pub struct Folder(TempDir);
@@ -38,9 +36,7 @@ impl Folder {
     /// `arguments` are separated by spaces.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_ringway"));
-        command
-            .current_dir(&self.0)
-            .args(arguments.split_whitespace());
+        command.current_dir(&self.0).args(arguments.split_whitespace());
         command
     }
 

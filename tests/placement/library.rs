@@ -4,14 +4,8 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use ringway::placement::{Backend, Hash, Placement, Scheme, Settings};
 
-const SCHEMES: [Scheme; 6] = [
-    Scheme::Ring,
-    Scheme::Nginx,
-    Scheme::Haproxy,
-    Scheme::Ketama,
-    Scheme::Split,
-    Scheme::Modulo,
-];
+const SCHEMES: [Scheme; 6] =
+    [Scheme::Ring, Scheme::Nginx, Scheme::Haproxy, Scheme::Ketama, Scheme::Split, Scheme::Modulo];
 
 fn owners(settings: &Settings, backends: &[Backend]) -> Vec<String> {
     let placement = Placement::new(settings, backends.to_vec()).unwrap();
@@ -21,10 +15,7 @@ fn owners(settings: &Settings, backends: &[Backend]) -> Vec<String> {
 
 /// Whether every key that has another owner in `after` is now with `name`.
 fn moves_only_to(name: &str, before: &[String], after: &[String]) -> bool {
-    before
-        .iter()
-        .zip(after)
-        .all(|(from, to)| from == to || to == name)
+    before.iter().zip(after).all(|(from, to)| from == to || to == name)
 }
 
 fn rings() -> impl Strategy<Value = Settings> {
@@ -32,14 +23,12 @@ fn rings() -> impl Strategy<Value = Settings> {
     // With the second label, points of different backends fall on each other.
     let labels = prop::sample::select(&["{name}#{index}", "{name}{index}"][..]);
     let probes = prop_oneof![Just(1), 2..80_u32];
-    (hashes, any::<u32>(), 1..40_u32, probes, labels).prop_map(
-        |(hash, seed, points, probes, label)| {
-            let mut ring = Settings::default();
-            (ring.hash, ring.seed, ring.points, ring.probes) = (hash, seed, points, probes);
-            ring.label = label.into();
-            ring
-        },
-    )
+    (hashes, any::<u32>(), 1..40_u32, probes, labels).prop_map(|(hash, seed, points, probes, label)| {
+        let mut ring = Settings::default();
+        (ring.hash, ring.seed, ring.points, ring.probes) = (hash, seed, points, probes);
+        ring.label = label.into();
+        ring
+    })
 }
 
 fn lists() -> impl Strategy<Value = Vec<Backend>> {
@@ -107,10 +96,7 @@ proptest! {
 fn modulo_is_the_remainder_over_the_weighted_list() {
     let mut list = ["a", "b", "c"].map(Backend::new);
     list[1].weight = 3;
-    for (key, owner) in owners(&Settings::new(Scheme::Modulo), &list)
-        .iter()
-        .enumerate()
-    {
+    for (key, owner) in owners(&Settings::new(Scheme::Modulo), &list).iter().enumerate() {
         let hash = murmur3::murmur3_32_of_slice(format!("key {key}").as_bytes(), 32);
         assert_eq!(owner, ["a", "b", "b", "b", "c"][hash as usize % 5]);
     }
@@ -131,10 +117,7 @@ fn an_address_lands_where_the_text_of_its_prefix_does() {
             let mut settings = Settings::new(scheme);
             (settings.ipv4_prefix, settings.ipv6_prefix) = prefixes;
             let placement = Placement::new(&settings, list.clone()).unwrap();
-            assert_eq!(
-                placement.locate_ip(address.parse().unwrap()),
-                placement.locate(key)
-            );
+            assert_eq!(placement.locate_ip(address.parse().unwrap()), placement.locate(key));
         }
     }
 }
@@ -159,22 +142,12 @@ fn values_past_a_limit_are_refused_by_name() {
         Placement::new(&settings, list).unwrap_err().to_string()
     };
     let haproxy_weight = refusal(|s, list| (s.scheme, list[0].weight) = (Scheme::Haproxy, 257));
-    let same_id =
-        refusal(|s, list| (s.scheme, list[0].id, list[1].id) = (Scheme::Haproxy, Some(7), Some(7)));
+    let same_id = refusal(|s, list| (s.scheme, list[0].id, list[1].id) = (Scheme::Haproxy, Some(7), Some(7)));
     for (message, expected) in [
         (refusal(|_, list| list[1].name = "a".into()), "named \"a\""),
-        (
-            refusal(|_, list| list[1].weight = 0),
-            "weight of \"b\" is 0",
-        ),
-        (
-            refusal(|_, list| list[1].weight = u32::MAX),
-            "from 1 to 1000",
-        ),
-        (
-            refusal(|_, list| list.resize(10_001, Backend::new(""))),
-            "10001 backends",
-        ),
+        (refusal(|_, list| list[1].weight = 0), "weight of \"b\" is 0"),
+        (refusal(|_, list| list[1].weight = u32::MAX), "from 1 to 1000"),
+        (refusal(|_, list| list.resize(10_001, Backend::new(""))), "10001 backends"),
         (refusal(|s, _| s.points = 0), "points is 0"),
         (refusal(|s, _| s.points = 8_000_001), "16000002 points"),
         (refusal(|s, _| s.probes = 257), "probes is 257"),

@@ -18,25 +18,17 @@ fn folder(backends: &[&str]) -> Folder {
 #[test]
 fn every_vector_is_reproduced() {
     let vectors = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/vectors");
-    let paths = fs::read_dir(vectors)
-        .unwrap()
-        .map(|entry| entry.unwrap().path());
+    let paths = fs::read_dir(vectors).unwrap().map(|entry| entry.unwrap().path());
     let tables = Vec::from_iter(paths.filter(|path| path.extension().unwrap() == "tsv"));
     assert!(!tables.is_empty());
     for table in tables {
         let expected = fs::read_to_string(&table).unwrap();
         let file = fs::read_to_string(table.with_extension("toml")).unwrap();
         let name = table.file_name().unwrap().to_str().unwrap();
-        let flag = if name.starts_with("text-") {
-            "--text"
-        } else {
-            ""
-        };
-        let keys = expected
-            .lines()
-            .map(|line| line.split_once('\t').unwrap().0);
-        let outcome = Folder::with(&[("ringway.toml", &file)])
-            .run(&format!("{LOCATE} {flag}"), Vec::from_iter(keys).join("\n"));
+        let flag = if name.starts_with("text-") { "--text" } else { "" };
+        let keys = expected.lines().map(|line| line.split_once('\t').unwrap().0);
+        let outcome =
+            Folder::with(&[("ringway.toml", &file)]).run(&format!("{LOCATE} {flag}"), Vec::from_iter(keys).join("\n"));
         assert_eq!(outcome.text(), expected, "{name}");
     }
 }
@@ -81,13 +73,7 @@ fn a_bad_line_is_named_and_the_others_are_answered() {
 
 #[test]
 fn a_bad_argument_is_wrong_usage() {
-    for bad in [
-        "user1",
-        "192.0.2.1:99999",
-        "192.0.2.0/24",
-        "[::1]x",
-        "010.0.0.1",
-    ] {
+    for bad in ["user1", "192.0.2.1:99999", "192.0.2.0/24", "[::1]x", "010.0.0.1"] {
         let outcome = folder(&["a"]).run(&format!("{LOCATE} ::1 {bad}"), "");
         outcome.assert_fails(2, "--text");
         assert_eq!(outcome.out, "");
@@ -96,11 +82,7 @@ fn a_bad_argument_is_wrong_usage() {
 
 #[test]
 fn json_is_one_array() {
-    let locate = |input| {
-        folder(&["a"])
-            .run(&format!("{LOCATE} --json"), input)
-            .json()
-    };
+    let locate = |input| folder(&["a"]).run(&format!("{LOCATE} --json"), input).json();
     let answer = |client| json!({ "client": client, "backend": "a" });
     assert_eq!(locate("::1\n::2\n"), json!([answer("::1"), answer("::2")]));
     assert_eq!(locate(""), json!([]));
@@ -119,11 +101,7 @@ fn draining_and_disabled_backends_take_nobody() {
 fn discovered_backends_are_said_to_be_left_out() {
     let file = service(&["a"], "[[service.backends]]\ndiscover = 'pool.test:80'");
     let outcome = Folder::with(&[("ringway.toml", &file)]).run(LOCATE, "::1");
-    assert!(
-        outcome.err.contains("not expanded offline"),
-        "{}",
-        outcome.err
-    );
+    assert!(outcome.err.contains("not expanded offline"), "{}", outcome.err);
     assert_eq!(outcome.backends(), ["a"]);
 }
 
@@ -131,10 +109,7 @@ fn discovered_backends_are_said_to_be_left_out() {
 fn each_line_is_answered_at_once_and_a_closed_pipe_ends_it_quietly() {
     let folder = folder(&["a"]);
     let mut command = folder.command(LOCATE);
-    command
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .stderr(Stdio::piped());
+    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     let mut child = command.spawn().unwrap();
     let mut questions = child.stdin.take().unwrap();
     let mut answers = BufReader::new(child.stdout.take().unwrap()).lines();

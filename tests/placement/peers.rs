@@ -5,9 +5,7 @@ use std::fs;
 use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::path::Path;
 
-use crate::support::{
-    Backend, Port, Process, Proxy, Stream, backends, connect_from, eventually, program,
-};
+use crate::support::{Backend, Port, Process, Proxy, Stream, backends, connect_from, eventually, program};
 
 const WEIGHTS: [u32; 5] = [2, 3, 1, 7, 3];
 const CLIENTS: usize = 5000;
@@ -52,16 +50,13 @@ fn compare(scheme: &str, start: Start, victim: Victim) {
         Victim::MarkedDown => ", state = 'disabled'",
         _ => "",
     };
-    let entries = lines(&pool, mark, |address, weight, mark| {
-        format!("{{ address = '{address}', weight = {weight}{mark} }},")
-    });
+    let entries =
+        lines(&pool, mark, |address, weight, mark| format!("{{ address = '{address}', weight = {weight}{mark} }},"));
     let ring = format!("ring.scheme = '{scheme}'");
     let ringway = Proxy::start(&Proxy::service(&format!("[{entries}]"), &ring));
     let port = Port::new();
     let _peer = start(&pool, victim, &port, ringway.directory.path());
-    eventually("the peer listens", || {
-        TcpStream::connect(port.address()).is_ok()
-    });
+    eventually("the peer listens", || TcpStream::connect(port.address()).is_ok());
 
     let mut reached = BTreeSet::new();
     for client in clients() {
@@ -72,10 +67,7 @@ fn compare(scheme: &str, start: Start, victim: Victim) {
         assert_eq!(ours, theirs, "{client}, with a backend {victim:?}");
         reached.insert(ours);
     }
-    assert_eq!(
-        reached.len(),
-        pool.len() - usize::from(victim != Victim::Up)
-    );
+    assert_eq!(reached.len(), pool.len() - usize::from(victim != Victim::Up));
 }
 
 fn clients() -> BTreeSet<IpAddr> {
@@ -88,14 +80,8 @@ fn clients() -> BTreeSet<IpAddr> {
 }
 
 fn start_nginx(pool: &[Backend], victim: Victim, port: &Port, folder: &Path) -> Process {
-    let mark = if victim == Victim::MarkedDown {
-        "down"
-    } else {
-        ""
-    };
-    let servers = lines(pool, mark, |address, weight, mark| {
-        format!("server {address} weight={weight} {mark};")
-    });
+    let mark = if victim == Victim::MarkedDown { "down" } else { "" };
+    let servers = lines(pool, mark, |address, weight, mark| format!("server {address} weight={weight} {mark};"));
     let module = match Path::new(STREAM_MODULE).exists() {
         true => format!("load_module {STREAM_MODULE};"),
         false => String::new(),
@@ -121,10 +107,7 @@ fn start_haproxy(pool: &[Backend], victim: Victim, port: &Port, folder: &Path) -
         Victim::Dead => "check inter 50ms fall 1",
     };
     let servers = lines(pool, mark, |address, weight, mark| {
-        format!(
-            "server s{} {address} weight {weight} {mark}",
-            address.port()
-        )
+        format!("server s{} {address} weight {weight} {mark}", address.port())
     });
     let file = format!(
         "global

@@ -19,19 +19,13 @@ fn plan(old: &str, new: &str) -> Value {
 
 #[track_caller]
 fn assert_near(value: &Value, expected: f64, tolerance: f64) {
-    assert!(
-        (value.as_f64().unwrap() - expected).abs() <= tolerance,
-        "{value} is not {expected}"
-    );
+    assert!((value.as_f64().unwrap() - expected).abs() <= tolerance, "{value} is not {expected}");
 }
 
 #[track_caller]
 fn assert_warns(plan: &Value, cause: &str) {
     let warnings = plan["warnings"].to_string();
-    assert!(
-        warnings.contains("more clients than it must") && warnings.contains(cause),
-        "{warnings}"
-    );
+    assert!(warnings.contains("more clients than it must") && warnings.contains(cause), "{warnings}");
 }
 
 #[test]
@@ -40,24 +34,16 @@ fn a_fourth_backend_takes_exactly_its_share() {
     assert_eq!(plan["name"], "cache");
     assert_near(&plan["moved"], 0.25, 0.005);
     assert_eq!(plan["moved"], plan["minimum"]);
-    assert_eq!(
-        (&plan["sample"], &plan["warnings"]),
-        (&Value::Null, &json!([]))
-    );
+    assert_eq!((&plan["sample"], &plan["warnings"]), (&Value::Null, &json!([])));
     assert_eq!(plan["backends"][3]["change"], "added");
     let flows = plan["flows"].as_array().unwrap();
-    assert_eq!(
-        Vec::from_iter(flows.iter().map(|flow| &flow["to"])),
-        ["d"; 3]
-    );
+    assert_eq!(Vec::from_iter(flows.iter().map(|flow| &flow["to"])), ["d"; 3]);
 }
 
 #[test]
 fn the_text_shows_each_change_with_bars() {
     let new = service(&["a, weight = 2", "b, state = 'draining'", "d"], QUICK);
-    let text = files(&service(&THREE, QUICK), &new)
-        .run("plan old new", "")
-        .text();
+    let text = files(&service(&THREE, QUICK), &new).run("plan old new", "").text();
     for expected in [
         "sampled on 100000 IPv4 addresses",
         "the least possible is",
@@ -76,10 +62,7 @@ fn the_text_shows_each_change_with_bars() {
 fn reordering_or_readdressing_moves_nobody() {
     let new = service(&["c", "a", "b"], "").replace("b.test", "other.test");
     let plan = plan(&service(&THREE, ""), &new);
-    assert_eq!(
-        (&plan["moved"], &plan["sample"]),
-        (&json!(0.0), &Value::Null)
-    );
+    assert_eq!((&plan["moved"], &plan["sample"]), (&json!(0.0), &Value::Null));
     assert!(plan["notes"][0].as_str().unwrap().ends_with(": b"));
 }
 
@@ -88,30 +71,17 @@ fn needless_movement_is_traced_to_its_cause() {
     let old = service(&THREE, QUICK);
     assert_warns(&plan(&old, &old.replace("'c'", "'x'")), "renamed: c -> x");
     assert_warns(&plan(&old, &format!("{old}seed = 1")), "seed 32 -> 1");
-    assert_warns(
-        &plan(&old, &service(&["a", "b", "x"], QUICK)),
-        "keep its name",
-    );
-    for (scheme, cause) in [
-        ("haproxy", "b 2 -> 1"),
-        ("split", "appending"),
-        ("modulo", "modulo"),
-    ] {
+    assert_warns(&plan(&old, &service(&["a", "b", "x"], QUICK)), "keep its name");
+    for (scheme, cause) in [("haproxy", "b 2 -> 1"), ("split", "appending"), ("modulo", "modulo")] {
         let ring = format!("scheme = '{scheme}'");
-        assert_warns(
-            &plan(&service(&FOUR, &ring), &service(&FOUR[1..], &ring)),
-            cause,
-        );
+        assert_warns(&plan(&service(&FOUR, &ring), &service(&FOUR[1..], &ring)), cause);
     }
 }
 
 #[test]
 fn ids_that_are_written_out_make_a_deletion_minimal() {
     let ring = "scheme = 'haproxy'";
-    let plan = plan(
-        &service(&THREE, ring),
-        &service(&["b, id = 2", "c, id = 3"], ring),
-    );
+    let plan = plan(&service(&THREE, ring), &service(&["b, id = 2", "c, id = 3"], ring));
     assert_near(&plan["moved"], plan["minimum"].as_f64().unwrap(), 1e-9);
     assert_eq!(plan["warnings"], json!([]));
 }
@@ -128,28 +98,21 @@ fn a_change_that_hits_only_ipv6_clients_is_measured_on_them() {
 fn the_clients_named_are_those_that_locate_moves() {
     let folder = files(&service(&THREE, ""), &service(&FOUR, ""));
     let list = clients(300);
-    let [before, after] =
-        ["old", "new"].map(|file| folder.run(&format!("locate -c {file}"), &list).backends());
+    let [before, after] = ["old", "new"].map(|file| folder.run(&format!("locate -c {file}"), &list).backends());
     let expected = (list.lines().zip(before).zip(after))
         .filter(|((_, from), to)| from != to)
         .map(|((client, from), to)| json!({ "client": client, "from": from, "to": to }));
     let expected = json!({ "total": 300, "moved": Vec::from_iter(expected) });
 
     let log = list.replace('\n', ":5000 - - \"GET /\" 200\n").repeat(2);
-    let rows = list
-        .lines()
-        .map(|client| format!("192.0.2.1;\"x;y\";{client}\r\n"));
+    let rows = list.lines().map(|client| format!("192.0.2.1;\"x;y\";{client}\r\n"));
     let export = format!("\u{feff}Server;Note;Client\r\n{}", String::from_iter(rows));
     for input in [list, log, export] {
         let plan = folder.run("plan old new --json --clients -", input).json();
         assert_eq!(plan["services"][0]["clients"], expected);
     }
-    folder
-        .run("plan old new --clients old", "")
-        .assert_fails(1, "no line starts with");
-    folder
-        .run("plan old new --clients absent", "")
-        .assert_fails(1, "absent");
+    folder.run("plan old new --clients old", "").assert_fails(1, "no line starts with");
+    folder.run("plan old new --clients absent", "").assert_fails(1, "absent");
 }
 
 #[test]
@@ -171,38 +134,22 @@ fn max_moved_fails_above_the_limit_and_still_prints() {
 fn max_moved_does_not_pass_what_only_dns_knows() {
     let old = service(&[], "[[service.backends]]\ndiscover = 'pool.test:80'");
     let folder = files(&old, &old.replace("pool", "other"));
-    folder
-        .run("plan old new --max-moved 50%", "")
-        .assert_fails(1, "depends on DNS");
+    folder.run("plan old new --max-moved 50%", "").assert_fails(1, "depends on DNS");
     assert_eq!(folder.run("plan old old --max-moved 50%", "").code, 0);
 }
 
 #[test]
 fn services_may_come_go_and_be_renamed() {
-    let one = |name, port| {
-        service(&THREE, QUICK)
-            .replace("cache", name)
-            .replace("7000", port)
-    };
-    let folder = files(
-        &(one("first", "7001") + &one("gone", "7002")),
-        &(one("renamed", "7001") + &one("fresh", "7003")),
-    );
+    let one = |name, port| service(&THREE, QUICK).replace("cache", name).replace("7000", port);
+    let folder =
+        files(&(one("first", "7001") + &one("gone", "7002")), &(one("renamed", "7001") + &one("fresh", "7003")));
     let summary = |flags| {
-        let plan = folder
-            .run(&format!("plan old new --json {flags}"), "")
-            .json();
+        let plan = folder.run(&format!("plan old new --json {flags}"), "").json();
         let services = plan["services"].as_array().unwrap().iter();
         Value::from_iter(services.map(|s| json!([s["name"], s["change"], s["moved"]])))
     };
-    let expected = json!([
-        ["renamed", "changed", 0.0],
-        ["fresh", "added", 0.0],
-        ["gone", "removed", 1.0]
-    ]);
+    let expected = json!([["renamed", "changed", 0.0], ["fresh", "added", 0.0], ["gone", "removed", 1.0]]);
     assert_eq!(summary(""), expected);
     assert_eq!(summary("--service fresh"), json!([expected[1]]));
-    folder
-        .run("plan old new --service x", "")
-        .assert_fails(2, "first, fresh, gone, renamed");
+    folder.run("plan old new --service x", "").assert_fails(2, "first, fresh, gone, renamed");
 }

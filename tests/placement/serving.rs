@@ -12,10 +12,6 @@ fn every_scheme_serves_as_located_before_and_after_a_backend_dies() {
 
         pool[1].kill();
         let without = file.replace(&pool[1].entry(""), &pool[1].entry(", state = 'disabled'"));
-        assert_eq!(
-            proxy.visit(0..60),
-            proxy.locate(&without, 0..60),
-            "{scheme}"
-        );
+        assert_eq!(proxy.visit(0..60), proxy.locate(&without, 0..60), "{scheme}");
     }
 }

@@ -8,10 +8,7 @@ use crate::health::QUICK_PROBES;
 use crate::support::{Backend, Proxy, Stream, backends, client, entries, eventually};
 
 fn text(list: &str, affinity: &str) -> String {
-    Proxy::service(
-        list,
-        &format!("{QUICK_PROBES}[service.affinity]\n{affinity}\n[server]\nworkers = 3"),
-    )
+    Proxy::service(list, &format!("{QUICK_PROBES}[service.affinity]\n{affinity}\n[server]\nworkers = 3"))
 }
 
 fn hold(proxy: &Proxy, count: usize) -> (Vec<String>, Vec<TcpStream>) {
@@ -28,10 +25,7 @@ fn keep_moves_no_known_client_when_a_backend_is_added() {
     let before = proxy.visit(0..50);
     proxy.save(&text(&entries(&all), KEEP));
     assert_eq!(proxy.visit(0..50), before);
-    assert_eq!(
-        proxy.visit(50..100),
-        proxy.locate(&text(&entries(&all), KEEP), 50..100)
-    );
+    assert_eq!(proxy.visit(50..100), proxy.locate(&text(&entries(&all), KEEP), 50..100));
 }
 
 #[test]
@@ -63,13 +57,7 @@ fn keep_leaves_clients_where_they_failed_over_to() {
 #[test]
 fn a_draining_backend_takes_only_the_clients_it_has_and_a_disabled_one_none() {
     let all = backends("a b");
-    let with_state = |state| {
-        format!(
-            "[{}, {}]",
-            all[0].entry(&format!(", state = \"{state}\"")),
-            all[1].entry("")
-        )
-    };
+    let with_state = |state| format!("[{}, {}]", all[0].entry(&format!(", state = \"{state}\"")), all[1].entry(""));
     let proxy = Proxy::start(&text(&entries(&all), KEEP));
     let (before, streams) = hold(&proxy, 30);
     proxy.save(&text(&with_state("draining"), KEEP));
@@ -86,22 +74,10 @@ fn simultaneous_first_connections_agree_even_when_load_would_split_them() {
     let proxy = Proxy::start(&text(&entries(&all), "mode = \"keep\"\nload_factor = 1.01"));
     for nth in 0..10 {
         let opened: Vec<_> = thread::scope(|scope| {
-            let threads: Vec<_> = (0..12)
-                .map(|_| scope.spawn(|| proxy.open(nth).unwrap()))
-                .collect();
-            threads
-                .into_iter()
-                .map(|thread| thread.join().unwrap())
-                .collect()
+            let threads: Vec<_> = (0..12).map(|_| scope.spawn(|| proxy.open(nth).unwrap())).collect();
+            threads.into_iter().map(|thread| thread.join().unwrap()).collect()
         });
-        assert_eq!(
-            opened
-                .iter()
-                .map(|(name, _)| name)
-                .collect::<BTreeSet<_>>()
-                .len(),
-            1
-        );
+        assert_eq!(opened.iter().map(|(name, _)| name).collect::<BTreeSet<_>>().len(), 1);
     }
 }
 
@@ -110,11 +86,7 @@ fn load_factor_spreads_one_clients_connections() {
     let all = backends("a b c d");
     let proxy = Proxy::start(&text(&entries(&all), "load_factor = 1.25"));
     let held: Vec<_> = (0..80).map(|_| proxy.open(0).unwrap()).collect();
-    let count = |backend: &Backend| {
-        held.iter()
-            .filter(|(name, _)| *name == backend.name)
-            .count()
-    };
+    let count = |backend: &Backend| held.iter().filter(|(name, _)| *name == backend.name).count();
     assert_eq!(all.iter().map(count).max(), Some(25));
 }
 
@@ -125,21 +97,15 @@ fn evict_closes_exactly_the_connections_of_clients_that_moved() {
     let (_, streams) = hold(&proxy, 40);
     proxy.save(&text(&entries(&all), EVICT));
     let owners = proxy.visit(0..40);
-    let only_others_live = |streams: &[TcpStream]| {
-        streams
-            .iter()
-            .zip(&owners)
-            .all(|(stream, owner)| stream.echoes() == (owner != "c"))
-    };
+    let only_others_live =
+        |streams: &[TcpStream]| streams.iter().zip(&owners).all(|(stream, owner)| stream.echoes() == (owner != "c"));
     assert!(only_others_live(&streams));
 
     all[2].kill();
     proxy.wait_for("backend is down");
     let (_, streams) = hold(&proxy, 40);
     all[2].revive();
-    eventually("its clients are evicted from their fallbacks", || {
-        only_others_live(&streams)
-    });
+    eventually("its clients are evicted from their fallbacks", || only_others_live(&streams));
 }
 
 #[test]
@@ -156,10 +122,7 @@ fn evict_never_leaves_a_client_on_two_even_when_a_single_connect_fails() {
         (stream.line().unwrap(), stream)
     };
     let first: Vec<_> = (0..6).map(|_| open()).collect();
-    all.iter_mut()
-        .find(|backend| backend.name == first[0].0)
-        .unwrap()
-        .stop_accepting();
+    all.iter_mut().find(|backend| backend.name == first[0].0).unwrap().stop_accepting();
     let (name, second) = open();
     assert!(name != first[0].0 && second.echoes());
     assert!(first.iter().all(|(_, stream)| !stream.echoes()));

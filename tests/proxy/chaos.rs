@@ -11,9 +11,7 @@ use std::time::{Duration, Instant};
 use ringway::placement::{self, Placement, Settings};
 
 use crate::health::QUICK_PROBES;
-use crate::support::{
-    Backend, Proxy, StopOnDrop, Stream, Style, client, connect_from, eventually, stream_backend,
-};
+use crate::support::{Backend, Proxy, StopOnDrop, Stream, Style, client, connect_from, eventually, stream_backend};
 
 const NAMES: [&str; 5] = ["a", "b", "c", "d", "e"];
 /// The first never dies, the next two may, and the last two come and go in the file.
@@ -53,38 +51,16 @@ fn setting(name: &str, default: u64) -> u64 {
 
 #[test]
 fn nothing_is_lost_and_nobody_moves_without_cause() {
-    let (seed, length) = (
-        setting("RINGWAY_CHAOS_SEED", 1),
-        Duration::from_secs(setting("RINGWAY_CHAOS_SECONDS", 10)),
-    );
+    let (seed, length) = (setting("RINGWAY_CHAOS_SEED", 1), Duration::from_secs(setting("RINGWAY_CHAOS_SECONDS", 10)));
     let gates = NAMES.map(|_| Arc::new(RwLock::new(())));
-    let backends = NAMES
-        .iter()
-        .zip(&gates)
-        .map(|(name, gate)| stream_backend(name, Arc::clone(gate)))
-        .collect::<Vec<_>>();
-    let world = World {
-        weights: [1, 1, 1, 1, 0],
-        dead: [false; 5],
-    };
-    let history = History {
-        worlds: Mutex::new(vec![world]),
-        settled: 0.into(),
-    };
-    let mut stage = Stage {
-        proxy: Proxy::start(&text(&backends, &world)),
-        backends,
-        gates,
-        world,
-        history: &history,
-    };
+    let backends =
+        NAMES.iter().zip(&gates).map(|(name, gate)| stream_backend(name, Arc::clone(gate))).collect::<Vec<_>>();
+    let world = World { weights: [1, 1, 1, 1, 0], dead: [false; 5] };
+    let history = History { worlds: Mutex::new(vec![world]), settled: 0.into() };
+    let mut stage = Stage { proxy: Proxy::start(&text(&backends, &world)), backends, gates, world, history: &history };
     let (baseline, address) = (stage.usage(), stage.proxy.port.address());
-    let (running, streams, bytes, mut done) = (
-        AtomicBool::new(true),
-        AtomicU64::new(0),
-        AtomicU64::new(0),
-        BTreeMap::new(),
-    );
+    let (running, streams, bytes, mut done) =
+        (AtomicBool::new(true), AtomicU64::new(0), AtomicU64::new(0), BTreeMap::new());
     thread::scope(|scope| {
         let _stop = StopOnDrop(&running);
         for nth in 0..CLIENT_THREADS {
@@ -94,10 +70,7 @@ fn nothing_is_lost_and_nobody_moves_without_cause() {
                 while running.load(Relaxed) {
                     // Two threads make brief visits, so that connections are always being set up.
                     let life = if nth < 2 { 0 } else { random.u64(..3000) };
-                    bytes.fetch_add(
-                        visit(address, history, &mut random, Duration::from_millis(life)),
-                        Relaxed,
-                    );
+                    bytes.fetch_add(visit(address, history, &mut random, Duration::from_millis(life)), Relaxed);
                     streams.fetch_add(1, Relaxed);
                 }
             });
@@ -106,16 +79,12 @@ fn nothing_is_lost_and_nobody_moves_without_cause() {
         while start.elapsed() < length || done.len() < 7 {
             // The last process lives long enough for a leak to show.
             let may_upgrade = start.elapsed() < length / 2 || !done.contains_key("upgrade");
-            *done
-                .entry(stage.disturb(&mut random, may_upgrade))
-                .or_insert(0) += 1;
+            *done.entry(stage.disturb(&mut random, may_upgrade)).or_insert(0) += 1;
             thread::sleep(Duration::from_millis(random.u64(..150)));
         }
     });
     let back = |(descriptors, memory)| descriptors <= baseline.0 && memory <= baseline.1 + 2048;
-    eventually("descriptors and memory are back at their baseline", || {
-        back(stage.usage())
-    });
+    eventually("descriptors and memory are back at their baseline", || back(stage.usage()));
     println!(
         "{streams:?} streams, {bytes:?} bytes, {done:?}; (descriptors, kB) from {baseline:?} to {:?}",
         stage.usage()
@@ -123,63 +92,31 @@ fn nothing_is_lost_and_nobody_moves_without_cause() {
 }
 
 /// One client's connection, which may break or land elsewhere only for a cause in `history`.
-fn visit(
-    address: SocketAddr,
-    history: &History,
-    random: &mut fastrand::Rng,
-    life: Duration,
-) -> u64 {
-    let (from, start, until) = (
-        client(random.usize(..200)),
-        history.settled.load(Relaxed),
-        Instant::now() + life,
-    );
+fn visit(address: SocketAddr, history: &History, random: &mut fastrand::Rng, life: Duration) -> u64 {
+    let (from, start, until) = (client(random.usize(..200)), history.settled.load(Relaxed), Instant::now() + life);
     let has_died = |index: usize| history.since(start).iter().any(|world| world.dead[index]);
-    let greeted = connect_from(from, address)
-        .ok()
-        .and_then(|stream| Some((stream.line()?, stream)));
+    let greeted = connect_from(from, address).ok().and_then(|stream| Some((stream.line()?, stream)));
     let Some((name, stream)) = greeted else {
-        let just_killed = history
-            .since(start)
-            .windows(2)
-            .any(|pair| pair[0].dead != pair[1].dead);
+        let just_killed = history.since(start).windows(2).any(|pair| pair[0].dead != pair[1].dead);
         assert!(just_killed, "{from} was refused");
         return 0;
     };
     let reached = NAMES.iter().position(|known| *known == name).unwrap();
     let owns = |world: &World| {
-        let present = (0..5)
-            .filter(|&index| world.weights[index] > 0 && (index == reached || !has_died(index)));
+        let present = (0..5).filter(|&index| world.weights[index] > 0 && (index == reached || !has_died(index)));
         let list = present.map(|index| {
             let mut backend = placement::Backend::new(NAMES[index]);
             backend.weight = world.weights[index];
             backend
         });
-        Placement::new(&Settings::default(), list.collect())
-            .unwrap()
-            .locate_ip(from)
-            .unwrap()
-            .name
-            == name
+        Placement::new(&Settings::default(), list.collect()).unwrap().locate_ip(from).unwrap().name == name
     };
-    assert!(
-        history.since(start).iter().any(owns),
-        "{from} went to {name} without cause"
-    );
-    let style = if life.is_zero() {
-        Style::Trickle
-    } else {
-        Style::ALL[random.usize(..4)]
-    };
-    style
-        .exchange(&stream, random.u64(..), || Instant::now() < until)
-        .unwrap_or_else(|error| {
-            assert!(
-                has_died(reached),
-                "a {style:?} stream to {name} broke: {error}"
-            );
-            0
-        })
+    assert!(history.since(start).iter().any(owns), "{from} went to {name} without cause");
+    let style = if life.is_zero() { Style::Trickle } else { Style::ALL[random.usize(..4)] };
+    style.exchange(&stream, random.u64(..), || Instant::now() < until).unwrap_or_else(|error| {
+        assert!(has_died(reached), "a {style:?} stream to {name} broke: {error}");
+        0
+    })
 }
 
 struct Stage<'a> {
@@ -191,18 +128,10 @@ struct Stage<'a> {
 }
 
 fn text(backends: &[Backend], world: &World) -> String {
-    let present = backends
-        .iter()
-        .zip(world.weights)
-        .filter(|(_, weight)| *weight > 0);
-    let list: Vec<_> = present
-        .map(|(backend, weight)| backend.entry(&format!(", weight = {weight}")))
-        .collect();
+    let present = backends.iter().zip(world.weights).filter(|(_, weight)| *weight > 0);
+    let list: Vec<_> = present.map(|(backend, weight)| backend.entry(&format!(", weight = {weight}"))).collect();
     let rest = "[service.timeouts]\nconnect = \"20s\"\n[server]\nworkers = 2\ncontrol_socket = \"control\"";
-    Proxy::service(
-        &format!("[{}]", list.join(", ")),
-        &format!("{QUICK_PROBES}{rest}"),
-    )
+    Proxy::service(&format!("[{}]", list.join(", ")), &format!("{QUICK_PROBES}{rest}"))
 }
 
 impl Stage<'_> {
@@ -213,17 +142,12 @@ impl Stage<'_> {
                 let index = random.usize(..5);
                 let (least, before) = (u32::from(index < MORTAL.end), self.world.weights[index]);
                 self.world.weights[index] = least + (before - least + random.u32(1..3)) % 3;
-                self.history.enter(self.world, || {
-                    drop(self.proxy.save(&text(&self.backends, &self.world)))
-                });
+                self.history.enter(self.world, || drop(self.proxy.save(&text(&self.backends, &self.world))));
                 "edit"
             }
             1 => {
                 let good = text(&self.backends, &self.world);
-                let bad = [
-                    &good[..random.usize(1..40)],
-                    "[[service]]\nlisten = LISTEN\nbackends = []",
-                ];
+                let bad = [&good[..random.usize(1..40)], "[[service]]\nlisten = LISTEN\nbackends = []"];
                 self.proxy.write(bad[random.usize(..2)]);
                 self.proxy.wait_for("edit rejected");
                 self.proxy.save(&good);
@@ -257,11 +181,7 @@ impl Stage<'_> {
             } else {
                 backend.revive()
             }
-            self.proxy.wait_for(if dead {
-                "backend is down"
-            } else {
-                "backend is up"
-            });
+            self.proxy.wait_for(if dead { "backend is down" } else { "backend is up" });
         });
         if dead { "kill" } else { "revive" }
     }
@@ -269,15 +189,7 @@ impl Stage<'_> {
     /// Descriptors, and private memory in kB.
     fn usage(&self) -> (usize, u64) {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.proxy.pid)).unwrap();
-        let memory = status
-            .split("RssAnon:")
-            .nth(1)
-            .unwrap()
-            .split_whitespace()
-            .next()
-            .unwrap()
-            .parse()
-            .unwrap();
+        let memory = status.split("RssAnon:").nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap();
         (self.proxy.descriptors().len(), memory)
     }
 }

@@ -14,10 +14,7 @@ struct Dns {
 
 impl Dns {
     fn new(records: &[String]) -> Self {
-        let mut dns = Self {
-            port: Port::new(),
-            process: None,
-        };
+        let mut dns = Self { port: Port::new(), process: None };
         dns.serve(records);
         dns
     }
@@ -28,10 +25,7 @@ impl Dns {
         let flags = "--no-daemon --conf-file=/dev/null --no-resolv --no-hosts --bind-interfaces --listen-address=127.0.0.1 \
             --local=/#/ --local-ttl=1 --log-queries";
         let process = Process::start(
-            program("dnsmasq")
-                .args(flags.split(' '))
-                .arg(format!("--port={}", self.port.number))
-                .args(records),
+            program("dnsmasq").args(flags.split(' ')).arg(format!("--port={}", self.port.number)).args(records),
         );
         process.wait_for("started");
         self.process = Some(process);
@@ -43,10 +37,7 @@ impl Dns {
     }
 
     fn file(&self, backends: &str) -> String {
-        Proxy::service(
-            backends,
-            &format!("{NO_PROBES}[dns]\nservers = [\"{}\"]", self.port),
-        )
+        Proxy::service(backends, &format!("{NO_PROBES}[dns]\nservers = [\"{}\"]", self.port))
     }
 }
 
@@ -55,19 +46,14 @@ fn host(nth: u32) -> IpAddr {
 }
 
 fn records(name: &str, hosts: impl IntoIterator<Item = u32>) -> Vec<String> {
-    hosts
-        .into_iter()
-        .map(|nth| format!("--host-record={name},{}", host(nth)))
-        .collect()
+    hosts.into_iter().map(|nth| format!("--host-record={name},{}", host(nth))).collect()
 }
 
 /// Backends on one port, each greeting with `ip:port`.
 fn fleet(count: u32) -> (Vec<Backend>, u16) {
     let port = Arc::new(Port::new());
     (
-        (0..count)
-            .map(|nth| Backend::at(&format!("{}:{}", host(nth), port.number), host(nth), &port))
-            .collect(),
+        (0..count).map(|nth| Backend::at(&format!("{}:{}", host(nth), port.number), host(nth), &port)).collect(),
         port.number,
     )
 }
@@ -82,15 +68,9 @@ fn a_host_name_is_down_until_it_resolves_and_keeps_its_place_when_it_moves() {
     assert!(proxy.visit(0..30).iter().all(|name| *name == all[2].name));
     for nth in [0, 1] {
         dns.serve(&records("cache.test", [nth]));
-        assert!(
-            proxy
-                .wait_for("DNS answers changed")
-                .contains("(0.0% of clients moved)")
-        );
-        let owners = proxy
-            .locate(&text, 0..30)
-            .into_iter()
-            .map(|name| name.replace("cache.test", &host(nth).to_string()));
+        assert!(proxy.wait_for("DNS answers changed").contains("(0.0% of clients moved)"));
+        let owners =
+            proxy.locate(&text, 0..30).into_iter().map(|name| name.replace("cache.test", &host(nth).to_string()));
         assert_eq!(proxy.visit(0..30), owners.collect::<Vec<_>>());
     }
 }
@@ -101,13 +81,7 @@ fn discover_follows_the_answer_and_ignores_rotation_silence_and_emptiness() {
     let ((all, port), mut dns) = (fleet(5), Dns::new(&records("cache.test", 0..3)));
     let proxy = Proxy::start(&dns.file(&format!("[{{ discover = \"cache.test:{port}\" }}]")));
     let before = proxy.visit(0..60);
-    assert_eq!(
-        before,
-        proxy.locate(
-            &Proxy::service(&crate::support::entries(&all[..3]), ""),
-            0..60
-        )
-    );
+    assert_eq!(before, proxy.locate(&Proxy::service(&crate::support::entries(&all[..3]), ""), 0..60));
 
     dns.serve(&records("cache.test", [2, 0, 1]));
     dns.wait_for_queries("query[A] cache.test", 2);
@@ -116,20 +90,11 @@ fn discover_follows_the_answer_and_ignores_rotation_silence_and_emptiness() {
     assert_eq!(proxy.visit(0..60), before);
     dns.serve(&[]);
     dns.wait_for_queries("query[A] cache.test", 2);
-    assert_eq!(
-        (proxy.visit(0..60), proxy.count("DNS answers changed")),
-        (before, 0)
-    );
+    assert_eq!((proxy.visit(0..60), proxy.count("DNS answers changed")), (before, 0));
 
     dns.serve(&records("cache.test", 1..5));
     proxy.wait_for("DNS answers changed");
-    assert_eq!(
-        proxy.visit(0..60),
-        proxy.locate(
-            &Proxy::service(&crate::support::entries(&all[1..]), ""),
-            0..60
-        )
-    );
+    assert_eq!(proxy.visit(0..60), proxy.locate(&Proxy::service(&crate::support::entries(&all[1..]), ""), 0..60));
 }
 
 #[test]
@@ -140,10 +105,7 @@ fn srv_targets_are_backends_named_by_the_target() {
     let zone = |hosts: &[u32]| -> Vec<String> {
         let target = |(nth, &host)| {
             [
-                format!(
-                    "--srv-host=_db._tcp.db.test,db-{nth}.db.test,{port},0,{}",
-                    100 / hosts.len()
-                ),
+                format!("--srv-host=_db._tcp.db.test,db-{nth}.db.test,{port},0,{}", 100 / hosts.len()),
                 records(&format!("db-{nth}.db.test"), [host]).remove(0),
             ]
         };
@@ -157,17 +119,9 @@ fn srv_targets_are_backends_named_by_the_target() {
             .map(|nth| format!("{{ name = \"db-{nth}.db.test\", address = \"127.0.0.1:1\" }}"))
             .collect();
         let owners = proxy.locate(&Proxy::service(&format!("[{}]", list.join(",")), ""), 0..40);
-        let expected: Vec<_> = owners
-            .iter()
-            .map(|name| {
-                all[hosts[name[3..4].parse::<usize>().unwrap()] as usize]
-                    .name
-                    .clone()
-            })
-            .collect();
-        eventually("clients follow the targets", || {
-            proxy.visit(0..40) == expected
-        });
+        let expected: Vec<_> =
+            owners.iter().map(|name| all[hosts[name[3..4].parse::<usize>().unwrap()] as usize].name.clone()).collect();
+        eventually("clients follow the targets", || proxy.visit(0..40) == expected);
     }
 }
 
@@ -175,28 +129,15 @@ fn srv_targets_are_backends_named_by_the_target() {
 #[ignore = "needs dnsmasq"]
 fn an_answer_too_large_for_udp_arrives_whole() {
     let dns = Dns::new(&records("big.test", 0..600));
-    let proxy = Proxy::start(&dns.file(&format!(
-        "[{{ discover = \"big.test:{}\" }}]",
-        Port::new().number
-    )));
-    assert!(
-        proxy.logged("listening").contains("backends=600"),
-        "{}",
-        proxy.log()
-    );
+    let proxy = Proxy::start(&dns.file(&format!("[{{ discover = \"big.test:{}\" }}]", Port::new().number)));
+    assert!(proxy.logged("listening").contains("backends=600"), "{}", proxy.log());
 }
 
 #[test]
 #[ignore = "needs dnsmasq"]
 fn a_name_that_resolves_to_the_listener_makes_no_loop() {
-    let ((all, _), dns) = (
-        fleet(1),
-        Dns::new(&["--host-record=me.test,127.0.0.1".into()]),
-    );
+    let ((all, _), dns) = (fleet(1), Dns::new(&["--host-record=me.test,127.0.0.1".into()]));
     let proxy = Proxy::start(&dns.file(&format!("[\"me.test:PORT\", {}]", all[0].entry(""))));
     proxy.logged("leads back to this service");
-    assert_eq!(
-        proxy.visit(0..30).into_iter().collect::<BTreeSet<_>>(),
-        BTreeSet::from([all[0].name.clone()])
-    );
+    assert_eq!(proxy.visit(0..30).into_iter().collect::<BTreeSet<_>>(), BTreeSet::from([all[0].name.clone()]));
 }

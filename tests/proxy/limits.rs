@@ -4,20 +4,13 @@ use crate::LOG_CONNECTIONS;
 use crate::support::{Backend, Proxy, Stream, backends, client, entries, eventually};
 
 fn text(all: &[Backend], limits: &str) -> String {
-    Proxy::service(
-        &entries(all),
-        &format!("[service.limits]\n{limits}\n{LOG_CONNECTIONS}[server]\nworkers = 2"),
-    )
+    Proxy::service(&entries(all), &format!("[service.limits]\n{limits}\n{LOG_CONNECTIONS}[server]\nworkers = 2"))
 }
 
 #[track_caller]
 fn assert_refused(proxy: &Proxy, nth: usize, reason: &str) {
     assert!(proxy.open(nth).is_none());
-    assert!(
-        proxy
-            .wait_for(&format!("reason=\"{reason}\""))
-            .contains(&client(nth).to_string())
-    );
+    assert!(proxy.wait_for(&format!("reason=\"{reason}\"")).contains(&client(nth).to_string()));
 }
 
 #[test]
@@ -58,10 +51,7 @@ fn deny_wins_over_allow() {
     let all = backends("a");
     let proxy = Proxy::start(&text(
         &all,
-        &format!(
-            "allow = [\"::1\", \"127.1.0.0/24\", \"10.0.0.0/8\", \"127.1.0.1\"]\ndeny = [\"{}\"]",
-            client(1)
-        ),
+        &format!("allow = [\"::1\", \"127.1.0.0/24\", \"10.0.0.0/8\", \"127.1.0.1\"]\ndeny = [\"{}\"]", client(1)),
     ));
     assert!(proxy.open(0).is_some());
     assert_refused(&proxy, 1, "denied");

@@ -28,9 +28,6 @@ const LOG_CONNECTIONS: &str = "[log]\nconnections = true\n";
 /// A proxy that logs connections, in front of one backend that the test drives.
 fn manual(rest: &str) -> (Proxy, Manual) {
     let backend = Manual::new();
-    let service = Proxy::service(
-        &format!("[\"{}\"]", backend.port),
-        &format!("{rest}\n{NO_PROBES}{LOG_CONNECTIONS}"),
-    );
+    let service = Proxy::service(&format!("[\"{}\"]", backend.port), &format!("{rest}\n{NO_PROBES}{LOG_CONNECTIONS}"));
     (Proxy::start(&service), backend)
 }

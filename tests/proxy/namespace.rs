@@ -11,34 +11,15 @@ pub fn is_in_namespace() -> bool {
         return true;
     }
     let mut command = program("unshare");
-    command
-        .args(["--map-root-user", "--net"])
-        .arg(std::env::current_exe().unwrap())
-        .env(INSIDE, "1");
-    let output = command
-        .args([
-            "--exact",
-            "--ignored",
-            std::thread::current().name().unwrap(),
-        ])
-        .output()
-        .unwrap();
+    command.args(["--map-root-user", "--net"]).arg(std::env::current_exe().unwrap()).env(INSIDE, "1");
+    let output = command.args(["--exact", "--ignored", std::thread::current().name().unwrap()]).output().unwrap();
     let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-    assert!(
-        output.status.success() && said.contains("1 passed"),
-        "{said}"
-    );
+    assert!(output.status.success() && said.contains("1 passed"), "{said}");
     false
 }
 
 pub fn run(name: &str, arguments: &str) {
-    assert!(
-        program(name)
-            .args(arguments.split(' '))
-            .status()
-            .unwrap()
-            .success()
-    );
+    assert!(program(name).args(arguments.split(' ')).status().unwrap().success());
 }
 
 pub fn set(key: &str, value: &str) {

@@ -14,33 +14,18 @@ const ADDRESSES: &[u8] = b"\xc0\0\x02\x01\xc0\0\x02\x02\x01\x02\0\x50";
 const AS_TEXT: &str = "PROXY TCP4 192.0.2.1 192.0.2.2 258 80";
 
 fn v2(command: u8, family: u8, body: &[u8]) -> Vec<u8> {
-    [
-        SIGNATURE,
-        &[0x20 | command, family],
-        &(body.len() as u16).to_be_bytes(),
-        body,
-    ]
-    .concat()
+    [SIGNATURE, &[0x20 | command, family], &(body.len() as u16).to_be_bytes(), body].concat()
 }
 
 fn own_header(stream: &TcpStream) -> String {
     let (from, to) = (stream.local_addr().unwrap(), stream.peer_addr().unwrap());
-    format!(
-        "PROXY TCP4 {} {} {} {}",
-        from.ip(),
-        to.ip(),
-        from.port(),
-        to.port()
-    )
+    format!("PROXY TCP4 {} {} {} {}", from.ip(), to.ip(), from.port(), to.port())
 }
 
 #[test]
 fn a_header_split_at_any_byte_is_parsed_and_the_payload_is_intact() {
     let (proxy, backend) = manual(BOTH_WAYS);
-    for header in [
-        format!("{AS_TEXT}\r\n").into_bytes(),
-        v2(1, 0x11, &[ADDRESSES, b"\xee\0\x02hi"].concat()),
-    ] {
+    for header in [format!("{AS_TEXT}\r\n").into_bytes(), v2(1, 0x11, &[ADDRESSES, b"\xee\0\x02hi"].concat())] {
         let whole = [&header, &b"payload\n"[..]].concat();
         for cut in 0..whole.len() {
             let stream = proxy.connect();
@@ -48,10 +33,7 @@ fn a_header_split_at_any_byte_is_parsed_and_the_payload_is_intact() {
             std::thread::sleep(Duration::from_millis(2));
             stream.send(&whole[cut..]);
             let server = backend.accept();
-            assert_eq!(
-                [server.line().unwrap(), server.line().unwrap()],
-                [AS_TEXT, "payload"]
-            );
+            assert_eq!([server.line().unwrap(), server.line().unwrap()], [AS_TEXT, "payload"]);
         }
     }
 }
@@ -61,18 +43,9 @@ fn long_unknown_tlvs_are_skipped() {
     let (proxy, backend) = manual(BOTH_WAYS);
     let tlv = [&[0xee][..], &65_520u16.to_be_bytes(), &[b'\n'; 65_520]].concat();
     let stream = proxy.connect();
-    stream.send(
-        [
-            v2(1, 0x11, &[ADDRESSES, &tlv].concat()),
-            b"payload\n".to_vec(),
-        ]
-        .concat(),
-    );
+    stream.send([v2(1, 0x11, &[ADDRESSES, &tlv].concat()), b"payload\n".to_vec()].concat());
     let server = backend.accept();
-    assert_eq!(
-        [server.line().unwrap(), server.line().unwrap()],
-        [AS_TEXT, "payload"]
-    );
+    assert_eq!([server.line().unwrap(), server.line().unwrap()], [AS_TEXT, "payload"]);
 }
 
 #[test]
@@ -88,10 +61,7 @@ fn a_header_that_names_no_client_is_consumed_whole_and_the_peer_is_the_client() 
         let stream = proxy.connect();
         stream.send([&header, &b"payload\n"[..]].concat());
         let server = backend.accept();
-        assert_eq!(
-            [server.line().unwrap(), server.line().unwrap()],
-            [own_header(&stream), "payload".into()]
-        );
+        assert_eq!([server.line().unwrap(), server.line().unwrap()], [own_header(&stream), "payload".into()]);
     }
 }
 
@@ -101,10 +71,7 @@ fn a_peer_outside_accept_from_is_never_parsed() {
     let stream = connect_from(client(0), proxy.port.address()).unwrap();
     stream.send(format!("{AS_TEXT}\r\n"));
     let server = backend.accept();
-    assert_eq!(
-        [server.line().unwrap(), server.line().unwrap()],
-        [own_header(&stream), AS_TEXT.into()]
-    );
+    assert_eq!([server.line().unwrap(), server.line().unwrap()], [own_header(&stream), AS_TEXT.into()]);
 }
 
 #[test]
@@ -117,38 +84,26 @@ fn the_declared_address_is_the_key_and_what_the_lists_match() {
     let text = Proxy::service(&entries(&all), &rest);
     let proxy = Proxy::start(&text);
     let reach = |nth| {
-        let (stream, IpAddr::V4(address)) = (proxy.connect(), client(nth)) else {
-            unreachable!()
-        };
-        stream.send(format!(
-            "PROXY TCP6 {} ::1 1 2\r\n",
-            address.to_ipv6_mapped()
-        ));
+        let (stream, IpAddr::V4(address)) = (proxy.connect(), client(nth)) else { unreachable!() };
+        stream.send(format!("PROXY TCP6 {} ::1 1 2\r\n", address.to_ipv6_mapped()));
         stream.line()
     };
-    assert_eq!(
-        (0..31).filter_map(reach).collect::<Vec<_>>(),
-        proxy.locate(&text, 0..30)
-    );
+    assert_eq!((0..31).filter_map(reach).collect::<Vec<_>>(), proxy.locate(&text, 0..30));
 }
 
 #[test]
 fn an_ipv4_client_of_a_dual_stack_listener_gets_an_ipv4_header() {
     let backend = Manual::new();
     let rest = format!("{NO_PROBES}[service.proxy_protocol]\nsend = \"v1\"");
-    let proxy = Proxy::start(
-        &Proxy::service(&format!("[\"{}\"]", backend.port), &rest)
-            .replace("LISTEN", "\"[::]:PORT\""),
-    );
+    let proxy =
+        Proxy::start(&Proxy::service(&format!("[\"{}\"]", backend.port), &rest).replace("LISTEN", "\"[::]:PORT\""));
     let stream = proxy.connect();
     assert_eq!(backend.accept().line().unwrap(), own_header(&stream));
 }
 
 #[test]
 fn a_missing_or_late_header_is_refused_and_health_checks_raise_no_alarm() {
-    let (proxy, _backend) = manual(&format!(
-        "{BOTH_WAYS}\n[service.timeouts]\nproxy_header = \"1s\""
-    ));
+    let (proxy, _backend) = manual(&format!("{BOTH_WAYS}\n[service.timeouts]\nproxy_header = \"1s\""));
     for nth in 0..30 {
         let stream = proxy.connect();
         if nth % 2 == 0 {
@@ -159,10 +114,7 @@ fn a_missing_or_late_header_is_refused_and_health_checks_raise_no_alarm() {
         proxy.wait_for("no_proxy_header");
     }
     assert_eq!(proxy.count("WARN"), 0);
-    for (bytes, reason) in [
-        ("GET / HTTP/1.1\r\n", "bad_proxy_header"),
-        ("PROXY TCP4 1", "proxy_header_timeout"),
-    ] {
+    for (bytes, reason) in [("GET / HTTP/1.1\r\n", "bad_proxy_header"), ("PROXY TCP4 1", "proxy_header_timeout")] {
         let mut stream = proxy.connect();
         stream.write_all(bytes.as_bytes()).unwrap();
         assert_eq!(stream.line(), None);
@@ -180,12 +132,7 @@ fn probes_send_a_header_too() {
         let _proxy = Proxy::start(&Proxy::service(&format!("[\"{}\"]", backend.port), &rest));
         let probe = backend.accept();
         match version {
-            "v1" => assert!(
-                probe
-                    .line()
-                    .unwrap()
-                    .starts_with("PROXY TCP4 127.0.0.1 127.0.0.1 ")
-            ),
+            "v1" => assert!(probe.line().unwrap().starts_with("PROXY TCP4 127.0.0.1 127.0.0.1 ")),
             _ => assert_eq!(probe.take_bytes(16), v2(0, 0, b"")),
         }
         assert_eq!(probe.line().unwrap(), "PING");

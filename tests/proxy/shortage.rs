@@ -78,19 +78,13 @@ fn a_client_accepted_with_the_last_descriptor_waits_for_another() {
 fn with_no_port_left_a_client_waits_and_no_backend_is_blamed() {
     if is_in_namespace() {
         let (all, no_dns) = (backends("a"), crate::support::Port::new());
-        let rest = format!(
-            "{NO_PROBES}fall = 1\n[service.timeouts]\nconnect = \"20s\"\n[dns]\nservers = [\"{no_dns}\"]"
-        );
+        let rest =
+            format!("{NO_PROBES}fall = 1\n[service.timeouts]\nconnect = \"20s\"\n[dns]\nservers = [\"{no_dns}\"]");
         // Its other address, ::1, refuses.
-        let proxy = Proxy::start(&Proxy::service(
-            &format!("[\"localhost:{}\"]", all[0].address.port()),
-            &rest,
-        ));
+        let proxy = Proxy::start(&Proxy::service(&format!("[\"localhost:{}\"]", all[0].address.port()), &rest));
         set("ipv4/ip_local_port_range", "2000 2003");
         // Direct connections use up the ports to the backend, and leave those to the proxy.
-        let mut hogs: Vec<_> = (0..4)
-            .map(|_| crate::support::connect(all[0].address))
-            .collect();
+        let mut hogs: Vec<_> = (0..4).map(|_| crate::support::connect(all[0].address)).collect();
         let waiting = proxy.connect();
         proxy.wait_for("lack of local descriptors, ports");
         hogs.remove(0).reset();
@@ -105,10 +99,7 @@ fn a_backend_in_a_family_that_the_machine_lacks_is_passed_over() {
     if is_in_namespace() {
         let all = backends("a");
         set("ipv6/conf/lo/disable_ipv6", "1");
-        let proxy = Proxy::start(&Proxy::service(
-            &format!("[\"[::1]:9\", {}]", all[0].entry("")),
-            NO_PROBES,
-        ));
+        let proxy = Proxy::start(&Proxy::service(&format!("[\"[::1]:9\", {}]", all[0].entry("")), NO_PROBES));
         assert!(proxy.visit(0..20).iter().all(|name| name == "a"));
         proxy.wait_for("backend is down");
     }

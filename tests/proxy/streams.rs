@@ -25,11 +25,7 @@ fn read_slowly(mut receiver: &TcpStream, count: usize, seed: u64) {
     let (mut pattern, mut buffer) = (Pattern::new(seed), vec![0; 32 << 10]);
     while (pattern.offset as usize) < count {
         let length = receiver.read(&mut buffer).unwrap();
-        assert!(
-            length > 0,
-            "ended after {} of {count} bytes",
-            pattern.offset
-        );
+        assert!(length > 0, "ended after {} of {count} bytes", pattern.offset);
         pattern.check(&buffer[..length]);
         thread::sleep(Duration::from_millis(1));
     }
@@ -50,10 +46,7 @@ fn a_half_close_after_8_mib_still_gets_its_late_answer() {
         drop(receiver);
         assert_eq!(sender.rest(), (b"answer".to_vec(), None));
         let line = proxy.wait_for("connection closed");
-        assert!(
-            line.contains(&format!("{counter}={} ", 8 * MIB + 1)) && line.contains("\"done\""),
-            "{line}"
-        );
+        assert!(line.contains(&format!("{counter}={} ", 8 * MIB + 1)) && line.contains("\"done\""), "{line}");
     });
 }
 
@@ -62,15 +55,9 @@ fn a_reset_arrives_as_a_reset_after_the_bytes_before_it() {
     both_ways("", |proxy, sender, receiver, [side, counter]| {
         sender.send("last words");
         sender.reset();
-        assert_eq!(
-            receiver.rest(),
-            (b"last words".to_vec(), Some(ErrorKind::ConnectionReset))
-        );
+        assert_eq!(receiver.rest(), (b"last words".to_vec(), Some(ErrorKind::ConnectionReset)));
         let line = proxy.wait_for("connection closed");
-        assert!(
-            line.contains(&format!("{counter}=11 ")) && line.contains(&format!("{side}_reset")),
-            "{line}"
-        );
+        assert!(line.contains(&format!("{counter}=11 ")) && line.contains(&format!("{side}_reset")), "{line}");
     });
 }
 
@@ -83,10 +70,7 @@ fn a_reset_in_a_bulk_stream_is_not_a_clean_end() {
         Pattern::new(2).check(&bytes);
         assert_eq!(error, Some(ErrorKind::ConnectionReset));
         let line = proxy.wait_for("connection closed");
-        assert!(
-            line.contains(&format!("{counter}={} ", bytes.len() + 1)),
-            "{line}"
-        );
+        assert!(line.contains(&format!("{counter}={} ", bytes.len() + 1)), "{line}");
     });
 }
 
@@ -96,23 +80,18 @@ fn a_reset_by_the_reader_stops_a_blocked_writer() {
         fill_up(&sender, 3);
         receiver.reset();
         let stopped = |error: std::io::Error| error.kind() != ErrorKind::WouldBlock;
-        eventually("writing fails", || {
-            sender.write_all(&[0; MIB]).is_err_and(stopped)
-        });
+        eventually("writing fails", || sender.write_all(&[0; MIB]).is_err_and(stopped));
     });
 }
 
 #[test]
 fn a_reset_after_a_half_close_frees_the_connection() {
-    both_ways(
-        "[service.timeouts]\nhalf_closed = \"off\"",
-        |proxy, sender, receiver, [side, _]| {
-            sender.finish();
-            assert_eq!(receiver.rest(), (vec![], None));
-            sender.reset();
-            proxy.wait_for(&format!("{side}_reset"));
-        },
-    );
+    both_ways("[service.timeouts]\nhalf_closed = \"off\"", |proxy, sender, receiver, [side, _]| {
+        sender.finish();
+        assert_eq!(receiver.rest(), (vec![], None));
+        sender.reset();
+        proxy.wait_for(&format!("{side}_reset"));
+    });
 }
 
 #[test]
@@ -129,12 +108,7 @@ fn a_slow_reader_gets_everything_from_a_sender_that_has_closed() {
 fn small_writes_to_a_slow_reader_arrive_to_the_last_byte_while_the_socket_stays_open() {
     both_ways("", |_, sender, receiver, _| {
         thread::scope(|scope| {
-            scope.spawn(|| {
-                Pattern::new(6)
-                    .take(1400 * 8000)
-                    .chunks(1400)
-                    .for_each(|chunk| sender.send(chunk))
-            });
+            scope.spawn(|| Pattern::new(6).take(1400 * 8000).chunks(1400).for_each(|chunk| sender.send(chunk)));
             read_slowly(&receiver, 1400 * 8000, 6);
         });
     });
@@ -201,19 +175,16 @@ fn a_backend_that_speaks_first_is_heard() {
 
 #[test]
 fn a_half_closed_connection_lives_on_a_trickle_and_is_freed_by_silence() {
-    both_ways(
-        "[service.timeouts]\nhalf_closed = \"1s\"",
-        |proxy, finisher, other, _| {
-            finisher.finish();
-            for _ in 0..15 {
-                other.send("drip\n");
-                assert_eq!(finisher.line().unwrap(), "drip");
-                thread::sleep(Duration::from_millis(100));
-            }
-            assert_eq!(finisher.rest(), (vec![], None));
-            proxy.wait_for("half_closed_timeout");
-        },
-    );
+    both_ways("[service.timeouts]\nhalf_closed = \"1s\"", |proxy, finisher, other, _| {
+        finisher.finish();
+        for _ in 0..15 {
+            other.send("drip\n");
+            assert_eq!(finisher.line().unwrap(), "drip");
+            thread::sleep(Duration::from_millis(100));
+        }
+        assert_eq!(finisher.rest(), (vec![], None));
+        proxy.wait_for("half_closed_timeout");
+    });
 }
 
 #[test]
@@ -233,25 +204,18 @@ fn a_reader_that_drains_only_the_kernels_buffer_is_not_silent() {
 fn the_idle_time_out_closes_both_sides() {
     let (proxy, backend) = manual("[service.timeouts]\nidle = \"500ms\"");
     let (client, server) = pair(&proxy, &backend);
-    assert_eq!(
-        (client.rest(), server.rest()),
-        ((vec![], None), (vec![], None))
-    );
+    assert_eq!((client.rest(), server.rest()), ((vec![], None), (vec![], None)));
     proxy.wait_for("idle_timeout");
 }
 
 #[test]
 fn after_bulk_an_idle_connection_holds_two_descriptors_and_no_pipe() {
     let (proxy, backend) = manual("");
-    
+
     let (sockets, pipes) = (proxy.holds("socket"), proxy.holds("pipe"));
     let (client, server) = pair(&proxy, &backend);
     let total = fill_up(&client, 10);
-    assert_eq!(
-        proxy.holds("pipe") > pipes,
-        !cfg!(feature = "portable"),
-        "bulk is spliced"
-    );
+    assert_eq!(proxy.holds("pipe") > pipes, !cfg!(feature = "portable"), "bulk is spliced");
     Pattern::new(10).check(&server.take_bytes(total));
     eventually("the pipes are closed", || proxy.holds("pipe") == pipes);
     assert_eq!(proxy.holds("socket"), sockets + 2);
@@ -274,9 +238,7 @@ fn bytes_stranded_in_a_pipe_reach_no_other_client() {
 fn a_sender_that_closed_and_was_then_forgotten_still_ends_cleanly() {
     both_ways("", |proxy, sender, receiver, [side, _]| {
         sender.send(Pattern::new(11).take(MIB));
-        SockRef::from(&sender)
-            .set_linger(Some(crate::support::PATIENCE))
-            .unwrap();
+        SockRef::from(&sender).set_linger(Some(crate::support::PATIENCE)).unwrap();
         drop(sender);
         // This draws the reset that a keepalive probe would, once the sender's kernel has let go.
         receiver.send("late");

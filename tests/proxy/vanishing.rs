@@ -9,13 +9,8 @@ use crate::namespace::{is_in_namespace, run, set};
 use crate::support::{Backend, Port, Proxy, Stream, client, entries, eventually};
 
 fn swallow(address: IpAddr) {
-    let rules = format!(
-        "type filter hook input priority 0; ip saddr {address} drop; ip daddr {address} drop;"
-    );
-    run(
-        "nft",
-        &format!("table ip void {{ chain input {{ {rules} }}; }}"),
-    );
+    let rules = format!("type filter hook input priority 0; ip saddr {address} drop; ip daddr {address} drop;");
+    run("nft", &format!("table ip void {{ chain input {{ {rules} }}; }}"));
 }
 
 fn start() -> (Proxy, Vec<Backend>) {
@@ -27,13 +22,7 @@ fn start() -> (Proxy, Vec<Backend>) {
         Backend::at("b", Ipv4Addr::new(127, 2, 0, 2).into(), &port),
     ];
     let rest = "[service.timeouts]\nkeepalive = \"1s\"\nconnect = \"500ms\"\n[service.health]\ninterval = \"200ms\"\ntimeout = \"500ms\"\n";
-    (
-        Proxy::start(&Proxy::service(
-            &entries(&all),
-            &format!("{rest}{LOG_CONNECTIONS}"),
-        )),
-        all,
-    )
+    (Proxy::start(&Proxy::service(&entries(&all), &format!("{rest}{LOG_CONNECTIONS}"))), all)
 }
 
 #[test]
@@ -43,16 +32,10 @@ fn a_client_that_vanishes_is_found_out_and_its_backend_told() {
         let (proxy, all) = start();
         let ((_, _gone), (_, quiet)) = (proxy.open(0).unwrap(), proxy.open(1).unwrap());
         swallow(client(0));
-        assert!(
-            proxy
-                .wait_for("client_lost")
-                .contains(&client(0).to_string())
-        );
+        assert!(proxy.wait_for("client_lost").contains(&client(0).to_string()));
         assert!(quiet.echoes(), "a client that is only quiet stays");
         drop(quiet);
-        eventually("the backends have let go", || {
-            all.iter().all(|backend| backend.open_connections() == 0)
-        });
+        eventually("the backends have let go", || all.iter().all(|backend| backend.open_connections() == 0));
     }
 }
 

@@ -28,10 +28,7 @@ pub fn backends(names: &str) -> Vec<Backend> {
 
 /// The value of a `backends` key.
 pub fn entries<'a>(backends: impl IntoIterator<Item = &'a Backend>) -> String {
-    let entries: Vec<_> = backends
-        .into_iter()
-        .map(|backend| backend.entry(""))
-        .collect();
+    let entries: Vec<_> = backends.into_iter().map(|backend| backend.entry("")).collect();
     format!("[{}]", entries.join(", "))
 }
 
@@ -59,52 +56,30 @@ impl Backend {
     }
 
     pub fn with(name: &str, handler: impl Fn(&TcpStream) + Send + Sync + 'static) -> Self {
-        Self::start(
-            name,
-            Ipv4Addr::LOCALHOST.into(),
-            Arc::new(Port::new()),
-            Arc::new(handler),
-        )
+        Self::start(name, Ipv4Addr::LOCALHOST.into(), Arc::new(Port::new()), Arc::new(handler))
     }
 
     fn start(name: &str, ip: IpAddr, port: Arc<Port>, handler: Handler) -> Self {
         let address = (ip, port.number).into();
-        let mut backend = Self {
-            name: name.to_owned(),
-            address,
-            port,
-            handler,
-            running: None,
-            accepted: Arc::default(),
-        };
+        let mut backend =
+            Self { name: name.to_owned(), address, port, handler, running: None, accepted: Arc::default() };
         backend.revive();
         backend
     }
 
     /// Its inline table in a file. `more` is empty, or further keys after a comma.
     pub fn entry(&self, more: &str) -> String {
-        format!(
-            "{{ name = {:?}, address = \"{}\"{more} }}",
-            self.name, self.address
-        )
+        format!("{{ name = {:?}, address = \"{}\"{more} }}", self.name, self.address)
     }
 
     pub fn open_connections(&self) -> usize {
-        self.accepted
-            .lock()
-            .unwrap()
-            .iter()
-            .filter(|stream| stream.strong_count() > 0)
-            .count()
+        self.accepted.lock().unwrap().iter().filter(|stream| stream.strong_count() > 0).count()
     }
 
     pub fn revive(&mut self) {
         let listener = Arc::new(self.port.listen(self.address.ip(), 4096));
-        let (theirs, handler, accepted) = (
-            Arc::clone(&listener),
-            Arc::clone(&self.handler),
-            Arc::clone(&self.accepted),
-        );
+        let (theirs, handler, accepted) =
+            (Arc::clone(&listener), Arc::clone(&self.handler), Arc::clone(&self.accepted));
         let acceptor = std::thread::spawn(move || {
             while let Ok((stream, _)) = theirs.accept() {
                 let _ = stream.set_nodelay(true);
@@ -129,13 +104,7 @@ impl Backend {
     /// Refuses new connections, and resets the open ones.
     pub fn kill(&mut self) {
         self.stop_accepting();
-        for stream in self
-            .accepted
-            .lock()
-            .unwrap()
-            .drain(..)
-            .filter_map(|stream| stream.upgrade())
-        {
+        for stream in self.accepted.lock().unwrap().drain(..).filter_map(|stream| stream.upgrade()) {
             let _ = rustix::net::connect_unspec(&*stream);
         }
     }
@@ -158,14 +127,8 @@ impl Manual {
     pub fn new() -> Self {
         let port = Port::new();
         let listener = port.listen(Ipv4Addr::LOCALHOST.into(), 128);
-        SockRef::from(&listener)
-            .set_read_timeout(Some(PATIENCE))
-            .unwrap();
-        Self {
-            port,
-            listener,
-            plugs: Vec::new(),
-        }
+        SockRef::from(&listener).set_read_timeout(Some(PATIENCE)).unwrap();
+        Self { port, listener, plugs: Vec::new() }
     }
 
     /// One that never answers a connect, until it is unplugged: its queue is full.

@@ -1,9 +1,5 @@
 //! What the black-box tests share: ports, backends, clients, and a runner for the real binary.
-#![allow(
-    dead_code,
-    unused_imports,
-    reason = "each test binary uses its own part"
-)]
+#![allow(dead_code, unused_imports, reason = "each test binary uses its own part")]
 
 mod backend;
 mod net;

@@ -18,13 +18,9 @@ pub struct Port {
 
 impl Port {
     pub fn new() -> Self {
-        let claim = bound((Ipv6Addr::UNSPECIFIED, 0).into())
-            .or_else(|_| bound((Ipv4Addr::UNSPECIFIED, 0).into()))
-            .unwrap();
-        Self {
-            number: claim.local_addr().unwrap().as_socket().unwrap().port(),
-            _claim: claim,
-        }
+        let claim =
+            bound((Ipv6Addr::UNSPECIFIED, 0).into()).or_else(|_| bound((Ipv4Addr::UNSPECIFIED, 0).into())).unwrap();
+        Self { number: claim.local_addr().unwrap().as_socket().unwrap().port(), _claim: claim }
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -124,16 +120,8 @@ impl Stream for TcpStream {
     #[track_caller]
     fn rest(&self) -> (Vec<u8>, Option<ErrorKind>) {
         let mut bytes = Vec::new();
-        let error = { self }
-            .read_to_end(&mut bytes)
-            .err()
-            .map(|error| error.kind());
-        assert_ne!(
-            error,
-            Some(ErrorKind::WouldBlock),
-            "still open after {} bytes",
-            bytes.len()
-        );
+        let error = { self }.read_to_end(&mut bytes).err().map(|error| error.kind());
+        assert_ne!(error, Some(ErrorKind::WouldBlock), "still open after {} bytes", bytes.len());
         (bytes, error)
     }
 
@@ -148,9 +136,7 @@ impl Stream for TcpStream {
     }
 
     fn reset(self) {
-        SockRef::from(&self)
-            .set_linger(Some(Duration::ZERO))
-            .unwrap();
+        SockRef::from(&self).set_linger(Some(Duration::ZERO)).unwrap();
         // A child that another test is starting may hold the socket for a moment, and delay a plain close.
         let _ = rustix::net::connect_unspec(&self);
     }

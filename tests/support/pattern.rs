@@ -18,9 +18,7 @@ impl Pattern {
         let mut word = self.offset / 8;
         while bytes.len() < skip + count {
             bytes.extend_from_slice(
-                &(word ^ self.seed.rotate_left(40))
-                    .wrapping_mul(0x9e37_79b9_7f4a_7c15)
-                    .to_le_bytes(),
+                &(word ^ self.seed.rotate_left(40)).wrapping_mul(0x9e37_79b9_7f4a_7c15).to_le_bytes(),
             );
             word += 1;
         }
@@ -31,11 +29,6 @@ impl Pattern {
     #[track_caller]
     pub fn check(&mut self, bytes: &[u8]) {
         let start = self.offset;
-        assert!(
-            self.take(bytes.len()) == bytes,
-            "stream {} is wrong within {start}..{}",
-            self.seed,
-            self.offset
-        );
+        assert!(self.take(bytes.len()) == bytes, "stream {} is wrong within {start}..{}", self.seed, self.offset);
     }
 }

@@ -15,14 +15,9 @@ use super::{PATIENCE, eventually};
 #[track_caller]
 pub fn program(name: &str) -> Command {
     let path = std::env::var_os("PATH").unwrap_or_default();
-    let mut places = std::env::split_paths(&path)
-        .chain([PathBuf::from("/usr/sbin")])
-        .map(|directory| directory.join(name));
-    Command::new(
-        places
-            .find(|place| place.exists())
-            .unwrap_or_else(|| panic!("{name} is not installed")),
-    )
+    let mut places =
+        std::env::split_paths(&path).chain([PathBuf::from("/usr/sbin")]).map(|directory| directory.join(name));
+    Command::new(places.find(|place| place.exists()).unwrap_or_else(|| panic!("{name} is not installed")))
 }
 
 pub struct Process {
@@ -42,10 +37,7 @@ struct Log {
 impl Process {
     pub fn start(command: &mut Command) -> Self {
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
-        let (stderr, log) = (
-            child.stderr.take().unwrap(),
-            Arc::<(Mutex<Log>, Condvar)>::default(),
-        );
+        let (stderr, log) = (child.stderr.take().unwrap(), Arc::<(Mutex<Log>, Condvar)>::default());
         let shared = Arc::clone(&log);
         std::thread::spawn(move || {
             for line in BufReader::new(stderr).lines().map_while(Result::ok) {
@@ -55,12 +47,7 @@ impl Process {
             shared.0.lock().unwrap().ended = true;
             shared.1.notify_all();
         });
-        Self {
-            pid: child.id(),
-            child,
-            log,
-            read_to: 0.into(),
-        }
+        Self { pid: child.id(), child, log, read_to: 0.into() }
     }
 
     /// The first line with this text after the line that the last call returned.
@@ -79,14 +66,9 @@ impl Process {
 
     #[track_caller]
     fn find(&self, start: usize, text: &str) -> (usize, String) {
-        let search =
-            |log: &Log| (start..log.lines.len()).find(|&index| log.lines[index].contains(text));
+        let search = |log: &Log| (start..log.lines.len()).find(|&index| log.lines[index].contains(text));
         let waiting = |log: &mut Log| !log.ended && search(log).is_none();
-        let (log, _) = self
-            .log
-            .1
-            .wait_timeout_while(self.log.0.lock().unwrap(), PATIENCE, waiting)
-            .unwrap();
+        let (log, _) = self.log.1.wait_timeout_while(self.log.0.lock().unwrap(), PATIENCE, waiting).unwrap();
         let found = search(&log).map(|index| (index, log.lines[index].clone()));
         drop(log);
         found.unwrap_or_else(|| panic!("{text:?} was not logged"))
@@ -94,14 +76,7 @@ impl Process {
 
     /// How many lines so far have this text.
     pub fn count(&self, text: &str) -> usize {
-        self.log
-            .0
-            .lock()
-            .unwrap()
-            .lines
-            .iter()
-            .filter(|line| line.contains(text))
-            .count()
+        self.log.0.lock().unwrap().lines.iter().filter(|line| line.contains(text)).count()
     }
 
     pub fn log(&self) -> String {
@@ -114,18 +89,14 @@ impl Process {
 
     #[track_caller]
     pub fn exit_status(&mut self) -> ExitStatus {
-        eventually("the process exits", || {
-            self.child.try_wait().unwrap().is_some()
-        });
+        eventually("the process exits", || self.child.try_wait().unwrap().is_some());
         self.child.wait().unwrap()
     }
 
     /// What each open descriptor is, as `/proc` shows it.
     pub fn descriptors(&self) -> Vec<String> {
         let entries = std::fs::read_dir(format!("/proc/{}/fd", self.pid)).unwrap();
-        entries
-            .filter_map(|entry| Some(entry.ok()?.path().read_link().ok()?.display().to_string()))
-            .collect()
+        entries.filter_map(|entry| Some(entry.ok()?.path().read_link().ok()?.display().to_string())).collect()
     }
 
     /// How many descriptors are of this kind, such as `socket` or `pipe`.
@@ -136,14 +107,8 @@ impl Process {
     /// Changes the soft limit, and returns the one before.
     pub fn limit_descriptors(&self, most: u64) -> u64 {
         let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
-        let limit = Rlimit {
-            current: Some(most),
-            maximum,
-        };
-        rustix::process::prlimit(Some(self.id()), Resource::Nofile, limit)
-            .unwrap()
-            .current
-            .unwrap()
+        let limit = Rlimit { current: Some(most), maximum };
+        rustix::process::prlimit(Some(self.id()), Resource::Nofile, limit).unwrap().current.unwrap()
     }
 
     fn id(&self) -> Pid {

@@ -14,12 +14,8 @@ pub const RINGWAY: &str = env!("CARGO_BIN_EXE_ringway");
 
 /// A command for the binary under test, which `RINGWAY_UNDER_TEST` can name.
 pub fn ringway() -> Command {
-    let mut command =
-        Command::new(std::env::var_os("RINGWAY_UNDER_TEST").unwrap_or(RINGWAY.into()));
-    command
-        .env_remove("RUST_LOG")
-        .env_remove("RINGWAY_CONFIG")
-        .env_remove("NOTIFY_SOCKET");
+    let mut command = Command::new(std::env::var_os("RINGWAY_UNDER_TEST").unwrap_or(RINGWAY.into()));
+    command.env_remove("RUST_LOG").env_remove("RINGWAY_CONFIG").env_remove("NOTIFY_SOCKET");
     command
 }
 
@@ -42,20 +38,10 @@ impl Proxy {
         let file = directory.path().join("ringway.toml");
         std::fs::write(&file, fill(text, &port)).unwrap();
         let mut command = ringway();
-        adjust(
-            command
-                .args(["run", "--config"])
-                .arg(&file)
-                .current_dir(directory.path()),
-        );
+        adjust(command.args(["run", "--config"]).arg(&file).current_dir(directory.path()));
         let process = Process::start(&mut command);
         process.wait_for("ready");
-        Self {
-            process,
-            port,
-            file,
-            directory,
-        }
+        Self { process, port, file, directory }
     }
 
     /// One service on `LISTEN`. `rest` is further keys of the service, then tables.
@@ -83,11 +69,7 @@ impl Proxy {
 
     /// Starts a process that takes over from this one, without waiting.
     pub fn successor(&self) -> Process {
-        Process::start(
-            ringway()
-                .args(["run", "--takeover", "--config"])
-                .arg(&self.file),
-        )
+        Process::start(ringway().args(["run", "--takeover", "--config"]).arg(&self.file))
     }
 
     /// Puts a new process in this one's place, and returns the old one, ended.
@@ -119,13 +101,7 @@ impl Proxy {
     /// The backend that each of these clients reaches.
     #[track_caller]
     pub fn visit(&self, clients: Range<usize>) -> Vec<String> {
-        clients
-            .map(|nth| {
-                self.open(nth)
-                    .unwrap_or_else(|| panic!("client {nth} was refused"))
-                    .0
-            })
-            .collect()
+        clients.map(|nth| self.open(nth).unwrap_or_else(|| panic!("client {nth} was refused")).0).collect()
     }
 
     /// Where `locate` puts these clients under a file with this text.
@@ -133,23 +109,16 @@ impl Proxy {
         let mut file = tempfile::NamedTempFile::new().unwrap();
         file.write_all(self.fill(text).as_bytes()).unwrap();
         let mut command = ringway();
-        command
-            .args(["locate", "--config"])
-            .arg(file.path())
-            .args(clients.map(|nth| client(nth).to_string()));
+        command.args(["locate", "--config"]).arg(file.path()).args(clients.map(|nth| client(nth).to_string()));
         let output = command.stderr(Stdio::inherit()).output().unwrap();
         assert!(output.status.success());
         let lines = String::from_utf8(output.stdout).unwrap();
-        lines
-            .lines()
-            .map(|line| line.split_once('\t').unwrap().1.to_owned())
-            .collect()
+        lines.lines().map(|line| line.split_once('\t').unwrap().1.to_owned()).collect()
     }
 }
 
 fn fill(text: &str, port: &Port) -> String {
-    text.replace("LISTEN", &format!("\"{port}\""))
-        .replace("PORT", &port.number.to_string())
+    text.replace("LISTEN", &format!("\"{port}\"")).replace("PORT", &port.number.to_string())
 }
 
 impl Deref for Proxy {

@@ -21,9 +21,7 @@ pub fn pair(proxy: &Proxy, backend: &Manual) -> (TcpStream, TcpStream) {
 /// Writes until every buffer on the way is full, and returns the pattern's length.
 pub fn fill_up(mut sender: &TcpStream, seed: u64) -> usize {
     let (mut pattern, mut total) = (Pattern::new(seed), 0);
-    sender
-        .set_write_timeout(Some(Duration::from_millis(300)))
-        .unwrap();
+    sender.set_write_timeout(Some(Duration::from_millis(300))).unwrap();
     loop {
         pattern.offset = total as u64;
         match sender.write(&pattern.take(256 << 10)) {
@@ -46,21 +44,11 @@ pub enum Style {
 }
 
 impl Style {
-    pub const ALL: [Self; 4] = [
-        Self::Bulk,
-        Self::Trickle,
-        Self::StalledReader,
-        Self::HalfClosed,
-    ];
+    pub const ALL: [Self; 4] = [Self::Bulk, Self::Trickle, Self::StalledReader, Self::HalfClosed];
 
     /// Runs a checked stream over a connection to a [`stream_backend`] that has sent its name, until
     /// `carry_on` fails. A wrong byte panics; a broken or short stream is an error.
-    pub fn exchange(
-        self,
-        mut stream: &TcpStream,
-        seed: u64,
-        carry_on: impl Fn() -> bool + Sync,
-    ) -> io::Result<u64> {
+    pub fn exchange(self, mut stream: &TcpStream, seed: u64, carry_on: impl Fn() -> bool + Sync) -> io::Result<u64> {
         let (mut expected, mut buffer) = (Pattern::new(seed), vec![0; 128 << 10]);
         if self == Self::HalfClosed {
             stream.write_all(format!("source {seed}\n").as_bytes())?;
@@ -83,20 +71,11 @@ impl Style {
                 }
             }
             let written = writer.join().unwrap()?;
-            if written == expected.offset {
-                Ok(written)
-            } else {
-                Err(ErrorKind::UnexpectedEof.into())
-            }
+            if written == expected.offset { Ok(written) } else { Err(ErrorKind::UnexpectedEof.into()) }
         })
     }
 
-    fn write(
-        self,
-        mut stream: &TcpStream,
-        seed: u64,
-        carry_on: impl Fn() -> bool,
-    ) -> io::Result<u64> {
+    fn write(self, mut stream: &TcpStream, seed: u64, carry_on: impl Fn() -> bool) -> io::Result<u64> {
         let mut pattern = Pattern::new(seed);
         while pattern.offset == 0 || carry_on() {
             stream.write_all(&pattern.take(if self == Self::Trickle { 13 } else { 256 << 10 }))?;
@@ -111,9 +90,8 @@ pub fn stream_backend(name: &str, frozen: Arc<RwLock<()>>) -> Backend {
     let greeting = format!("{name}\n");
     Backend::with(name, move |mut stream| {
         let thawed = || frozen.read().is_ok();
-        let Some(request) = (thawed() && stream.write_all(greeting.as_bytes()).is_ok())
-            .then(|| stream.line())
-            .flatten()
+        let Some(request) =
+            (thawed() && stream.write_all(greeting.as_bytes()).is_ok()).then(|| stream.line()).flatten()
         else {
             return;
         };

@@ -8,21 +8,14 @@ use std::thread;
 use crate::file;
 use crate::scene::Scene;
 use crate::support::{
-    Backend, Process, Proxy, Redis, StopOnDrop, Stream, Style, backends, entries, eventually,
-    program, stream_backend,
+    Backend, Process, Proxy, Redis, StopOnDrop, Stream, Style, backends, entries, eventually, program, stream_backend,
 };
 
 #[test]
 fn a_connection_in_any_state_survives_two_upgrades() {
     let mut scene = Scene::new();
     for _ in 0..2 {
-        assert!(
-            scene
-                .proxy
-                .upgrade()
-                .logged("handed over")
-                .contains("connections=7")
-        );
+        assert!(scene.proxy.upgrade().logged("handed over").contains("connections=7"));
     }
     scene.verify();
 }
@@ -38,20 +31,11 @@ fn checked_streams_and_new_connections_run_through_twenty_upgrades() {
         let _stop = StopOnDrop(&running);
         for (nth, style) in Style::ALL.into_iter().cycle().take(8).enumerate() {
             let ((_, stream), running) = (proxy.open(nth).unwrap(), &running);
-            scope.spawn(move || {
-                style
-                    .exchange(&stream, nth as u64, || running.load(Relaxed))
-                    .unwrap()
-            });
+            scope.spawn(move || style.exchange(&stream, nth as u64, || running.load(Relaxed)).unwrap());
         }
         scope.spawn(|| {
-            for nth in (0..20)
-                .cycle()
-                .take(20_000)
-                .take_while(|_| running.load(Relaxed))
-            {
-                let stream =
-                    crate::support::connect_from(crate::support::client(nth), address).unwrap();
+            for nth in (0..20).cycle().take(20_000).take_while(|_| running.load(Relaxed)) {
+                let stream = crate::support::connect_from(crate::support::client(nth), address).unwrap();
                 assert_eq!(stream.line().as_ref(), Some(&owners[nth]));
                 Style::Trickle.exchange(&stream, 0, || false).unwrap();
                 visits.fetch_add(1, Relaxed);
@@ -61,9 +45,7 @@ fn checked_streams_and_new_connections_run_through_twenty_upgrades() {
             proxy.write(&text(1 + round % 3));
             proxy.upgrade();
             let before = visits.load(Relaxed);
-            eventually("more clients have come", || {
-                visits.load(Relaxed) > before + 5
-            });
+            eventually("more clients have come", || visits.load(Relaxed) > before + 5);
         }
     });
 }
@@ -76,10 +58,7 @@ fn kept_clients_and_health_carry_over_into_a_different_file() {
     all[0].kill();
     proxy.wait_for("backend is down");
     all[0].revive();
-    let (before, held) = (
-        proxy.visit(0..40),
-        [proxy.open(99).unwrap(), proxy.open(99).unwrap()],
-    );
+    let (before, held) = (proxy.visit(0..40), [proxy.open(99).unwrap(), proxy.open(99).unwrap()]);
     // The worker count makes the old process reject this file, so only the new one applies it.
     proxy.write(&file(&entries(&all), 3, rest));
     proxy.upgrade();
@@ -92,15 +71,10 @@ fn kept_clients_and_health_carry_over_into_a_different_file() {
 #[test]
 fn connections_to_a_backend_or_service_no_longer_in_the_file_live_on_and_still_drain() {
     let (all, other) = (backends("a b c"), crate::support::Port::new());
-    let second = format!(
-        "name = \"one\"\n[[service]]\nname = \"two\"\nlisten = \"{other}\"\nbackends = {}",
-        entries(&all[2..])
-    );
+    let second =
+        format!("name = \"one\"\n[[service]]\nname = \"two\"\nlisten = \"{other}\"\nbackends = {}", entries(&all[2..]));
     let mut proxy = Proxy::start(&file(&entries(&all[..1]), 1, &second));
-    let (on_a, on_two) = (
-        proxy.open(0).unwrap().1,
-        crate::support::connect(other.address()),
-    );
+    let (on_a, on_two) = (proxy.open(0).unwrap().1, crate::support::connect(other.address()));
     assert_eq!(on_two.line().unwrap(), "c");
     proxy.write(&file(&entries(&all[1..2]), 2, "name = \"one\""));
     for _ in 0..2 {
@@ -108,11 +82,7 @@ fn connections_to_a_backend_or_service_no_longer_in_the_file_live_on_and_still_d
         assert!(on_a.echoes() && on_two.echoes());
     }
     assert!(std::net::TcpStream::connect(other.address()).is_err());
-    proxy.save(&file(
-        &entries(&all[1..2]),
-        2,
-        "name = \"one\"\ndrain_timeout = \"1ms\"",
-    ));
+    proxy.save(&file(&entries(&all[1..2]), 2, "name = \"one\"\ndrain_timeout = \"1ms\""));
     assert_eq!(on_a.rest(), (vec![], None));
 }
 
@@ -132,13 +102,9 @@ fn a_redis_subscription_survives() {
     let mut proxy = Proxy::start(&file(&format!("[\"{}\"]", redis.port), 2, ""));
     let mut command = program("redis-cli");
     let mut subscriber = Process::start(
-        command
-            .args(["-p", &proxy.port.number.to_string(), "subscribe", "news"])
-            .stdout(Stdio::piped()),
+        command.args(["-p", &proxy.port.number.to_string(), "subscribe", "news"]).stdout(Stdio::piped()),
     );
-    let mut lines = BufReader::new(subscriber.child.stdout.take().unwrap())
-        .lines()
-        .map(Result::unwrap);
+    let mut lines = BufReader::new(subscriber.child.stdout.take().unwrap()).lines().map(Result::unwrap);
     assert!(lines.by_ref().take(3).eq(["subscribe", "news", "1"]));
     for edition in ["first", "second", "third"] {
         proxy.upgrade();

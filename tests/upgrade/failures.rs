@@ -18,25 +18,12 @@ fn scene() -> Scene {
 #[test]
 fn the_new_process_is_killed_at_each_step() {
     let mut scene = scene();
-    for step in [
-        "version",
-        "offer",
-        "listeners",
-        "kept",
-        "offered",
-        "ready",
-        "connections",
-        "state",
-        "confirm",
-    ] {
+    for step in ["version", "offer", "listeners", "kept", "offered", "ready", "connections", "state", "confirm"] {
         let mut middle = Middle::new(&scene.proxy);
         middle.until(step);
         middle.successor.signal(Signal::KILL);
         drop(middle);
-        assert!(
-            scene.proxy.wait_for("upgrade failed").contains("hung up"),
-            "at {step}"
-        );
+        assert!(scene.proxy.wait_for("upgrade failed").contains("hung up"), "at {step}");
         crate::support::pair(&scene.proxy, &scene.backend);
     }
     // The failures have left nothing behind that stops a real one.
@@ -51,18 +38,8 @@ fn a_new_process_that_hangs_with_every_socket_in_hand_costs_a_pause() {
     let state = middle.until("state");
     middle.successor.signal(Signal::STOP);
     state.send(&middle.new).unwrap();
-    assert!(
-        scene
-            .proxy
-            .wait_for("upgrade failed")
-            .contains("stopped responding")
-    );
-    assert!(
-        Frame::new(json!({"confirm": {}}))
-            .send(&middle.old)
-            .is_err(),
-        "it is too late to confirm"
-    );
+    assert!(scene.proxy.wait_for("upgrade failed").contains("stopped responding"));
+    assert!(Frame::new(json!({"confirm": {}})).send(&middle.old).is_err(), "it is too late to confirm");
     // Ends and resets must reach the peers although the stopped process keeps the sockets open.
     scene.verify();
 }
@@ -89,12 +66,8 @@ fn serving() -> (Proxy, Backend, Vec<std::net::TcpStream>) {
 #[test]
 fn a_bad_file_or_a_taken_port_stops_only_the_new_process() {
     let (proxy, backend, held) = serving();
-    let taken = file("[\"127.0.0.1:9\"]", 2, "")
-        .replace("LISTEN", &format!("[LISTEN, \"{}\"]", backend.address));
-    for (text, cause) in [
-        (file("[]", 1, ""), "no backends"),
-        (taken, "cannot listen on"),
-    ] {
+    let taken = file("[\"127.0.0.1:9\"]", 2, "").replace("LISTEN", &format!("[LISTEN, \"{}\"]", backend.address));
+    for (text, cause) in [(file("[]", 1, ""), "no backends"), (taken, "cannot listen on")] {
         proxy.write(&text);
         let mut successor = proxy.successor();
         successor.wait_for(cause);
@@ -108,10 +81,7 @@ fn too_few_descriptors_is_said_on_both_sides() {
     let (proxy, _backend, held) = serving();
     let mut command = program("sh");
     command
-        .args([
-            "-c",
-            "ulimit -n 64; exec \"$0\" run --takeover --config \"$1\"",
-        ])
+        .args(["-c", "ulimit -n 64; exec \"$0\" run --takeover --config \"$1\""])
         .arg(ringway().get_program())
         .arg(&proxy.file);
     let mut successor = Process::start(&mut command);
@@ -126,21 +96,12 @@ fn too_few_descriptors_is_said_on_both_sides() {
 fn an_unknown_version_is_refused_by_either_side() {
     let (proxy, _backend, held) = serving();
     let control = UnixStream::connect(proxy.directory.path().join("control")).unwrap();
-    Frame::new(json!({"hello": {"versions": [99], "pid": 1, "future": true}}))
-        .send(&control)
-        .unwrap();
-    assert!(
-        Frame::receive(&control).message["refuse"]["reason"]
-            .as_str()
-            .unwrap()
-            .contains("version 1")
-    );
+    Frame::new(json!({"hello": {"versions": [99], "pid": 1, "future": true}})).send(&control).unwrap();
+    assert!(Frame::receive(&control).message["refuse"]["reason"].as_str().unwrap().contains("version 1"));
 
     let mut middle = Middle::new(&proxy);
     middle.until("version");
-    Frame::new(json!({"version": {"version": 99}}))
-        .send(&middle.new)
-        .unwrap();
+    Frame::new(json!({"version": {"version": 99}})).send(&middle.new).unwrap();
     middle.successor.wait_for("handover version 99 is unknown");
     assert_eq!(middle.successor.exit_status().code(), Some(1));
     assert!(held.iter().all(Stream::echoes));
@@ -150,10 +111,7 @@ fn an_unknown_version_is_refused_by_either_side() {
 fn silence_or_nonsense_on_the_control_socket_holds_nothing_up() {
     let (mut proxy, _backend, held) = serving();
     let path = proxy.directory.path().join("control");
-    let (_silent, noisy) = (
-        UnixStream::connect(&path).unwrap(),
-        UnixStream::connect(&path).unwrap(),
-    );
+    let (_silent, noisy) = (UnixStream::connect(&path).unwrap(), UnixStream::connect(&path).unwrap());
     std::io::Write::write_all(&mut &noisy, b"GET / HTTP/1.1\r\n\r\n").unwrap();
     proxy.wait_for("refused a connection to the control socket");
     proxy.upgrade();

@@ -7,8 +7,7 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 
 use rustix::net::{
-    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
-    SendAncillaryMessage, SendFlags,
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags,
 };
 use serde_json::Value;
 
@@ -24,11 +23,7 @@ pub struct Frame {
 
 impl Frame {
     pub fn new(message: Value) -> Self {
-        Self {
-            message,
-            bytes: Vec::new(),
-            descriptors: Vec::new(),
-        }
+        Self { message, bytes: Vec::new(), descriptors: Vec::new() }
     }
 
     pub fn kind(&self) -> &str {
@@ -40,9 +35,7 @@ impl Frame {
         let mut control = RecvAncillaryBuffer::new(&mut space);
         let flags = RecvFlags::WAITALL | RecvFlags::CMSG_CLOEXEC;
         assert_eq!(
-            rustix::net::recvmsg(from, &mut [IoSliceMut::new(&mut head)], &mut control, flags)
-                .unwrap()
-                .bytes,
+            rustix::net::recvmsg(from, &mut [IoSliceMut::new(&mut head)], &mut control, flags).unwrap().bytes,
             8
         );
         let descriptors = control.drain().flat_map(|message| match message {
@@ -55,28 +48,18 @@ impl Frame {
             from.read_exact(&mut part).unwrap();
             part
         });
-        Self {
-            message: serde_json::from_slice(&json).unwrap(),
-            bytes,
-            descriptors,
-        }
+        Self { message: serde_json::from_slice(&json).unwrap(), bytes, descriptors }
     }
 
     pub fn send(&self, mut to: &UnixStream) -> std::io::Result<()> {
         let json = self.message.to_string().into_bytes();
-        let [json_length, bytes_length] =
-            [json.len(), self.bytes.len()].map(|length| (length as u32).to_be_bytes());
+        let [json_length, bytes_length] = [json.len(), self.bytes.len()].map(|length| (length as u32).to_be_bytes());
         let whole = [&json_length[..], &bytes_length, &json, &self.bytes].concat();
         let descriptors: Vec<_> = self.descriptors.iter().map(AsFd::as_fd).collect();
         let mut space = [MaybeUninit::uninit(); SPACE];
         let mut control = SendAncillaryBuffer::new(&mut space);
         assert!(control.push(SendAncillaryMessage::ScmRights(&descriptors)));
-        let sent = rustix::net::sendmsg(
-            to,
-            &[IoSlice::new(&whole)],
-            &mut control,
-            SendFlags::empty(),
-        )?;
+        let sent = rustix::net::sendmsg(to, &[IoSlice::new(&whole)], &mut control, SendFlags::empty())?;
         to.write_all(&whole[sent..])
     }
 }
@@ -85,15 +68,9 @@ impl Frame {
 pub fn start_taker(directory: &Path, text: &str) -> (Process, UnixStream) {
     let _ = std::fs::remove_file(directory.join("control"));
     let listener = UnixListener::bind(directory.join("control")).unwrap();
-    socket2::SockRef::from(&listener)
-        .set_read_timeout(Some(PATIENCE))
-        .unwrap();
+    socket2::SockRef::from(&listener).set_read_timeout(Some(PATIENCE)).unwrap();
     std::fs::write(directory.join("ringway.toml"), text).unwrap();
-    let process = Process::start(
-        ringway()
-            .args(["run", "--takeover", "--config"])
-            .arg(directory.join("ringway.toml")),
-    );
+    let process = Process::start(ringway().args(["run", "--takeover", "--config"]).arg(directory.join("ringway.toml")));
     (process, listener.accept().unwrap().0)
 }
 
@@ -109,29 +86,16 @@ pub struct Middle {
 impl Middle {
     pub fn new(proxy: &Proxy) -> Self {
         let directory = tempfile::TempDir::new().unwrap();
-        let (successor, new) = start_taker(
-            directory.path(),
-            &std::fs::read_to_string(&proxy.file).unwrap(),
-        );
+        let (successor, new) = start_taker(directory.path(), &std::fs::read_to_string(&proxy.file).unwrap());
         let old = UnixStream::connect(proxy.directory.path().join("control")).unwrap();
         old.set_read_timeout(Some(PATIENCE)).unwrap();
-        Self {
-            old,
-            new,
-            successor,
-            last: String::new(),
-            _directory: directory,
-        }
+        Self { old, new, successor, last: String::new(), _directory: directory }
     }
 
     /// The next frame, and the side that it is meant for.
     pub fn next(&mut self) -> (Frame, &UnixStream) {
         let from_new = ["", "offered", "state"].contains(&self.last.as_str());
-        let (from, to) = if from_new {
-            (&self.new, &self.old)
-        } else {
-            (&self.old, &self.new)
-        };
+        let (from, to) = if from_new { (&self.new, &self.old) } else { (&self.old, &self.new) };
         let frame = Frame::receive(from);
         self.last = frame.kind().to_owned();
         (frame, to)

@@ -15,8 +15,5 @@ use support::Proxy;
 
 /// A file that can be handed over. `rest` is further keys of the service, then tables.
 fn file(backends: &str, workers: usize, rest: &str) -> String {
-    Proxy::service(
-        backends,
-        &format!("{rest}\n[server]\nworkers = {workers}\ncontrol_socket = \"control\"\n"),
-    )
+    Proxy::service(backends, &format!("{rest}\n[server]\nworkers = {workers}\ncontrol_socket = \"control\"\n"))
 }

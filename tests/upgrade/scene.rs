@@ -3,9 +3,7 @@
 use std::io::ErrorKind;
 use std::net::TcpStream;
 
-use crate::support::{
-    Manual, Pattern, Port, Proxy, Stream, client, connect, connect_from, eventually, fill_up, pair,
-};
+use crate::support::{Manual, Pattern, Port, Proxy, Stream, client, connect, connect_from, eventually, fill_up, pair};
 
 pub struct Scene {
     pub proxy: Proxy,
@@ -34,39 +32,27 @@ pub fn text(backend: &Port, slow_port: &Port, slow_backend: &Port, admin: &Port)
          {common}\n[service.proxy_protocol]\nsend = \"v1\"\n[log]\nconnections = true\n[dns]\nservers = [\"{admin}\"]",
         client(0)
     );
-    crate::file(
-        &format!("[{{ name = \"one\", address = \"{backend}\" }}]"),
-        2,
-        &rest,
-    ) + &format!("admin = \"{admin}\"\n")
+    crate::file(&format!("[{{ name = \"one\", address = \"{backend}\" }}]"), 2, &rest)
+        + &format!("admin = \"{admin}\"\n")
 }
 
 impl Scene {
     pub fn new() -> Self {
-        let (backend, slow_backend, slow_port) =
-            (Manual::new(), Manual::unresponsive(), Port::new());
+        let (backend, slow_backend, slow_port) = (Manual::new(), Manual::unresponsive(), Port::new());
         let admin = Port::new();
         let proxy = Proxy::start(&text(&backend.port, &slow_port, &slow_backend.port, &admin));
-        drop((
-            connect_from(client(1), proxy.port.address()),
-            backend.accept(),
-        ));
+        drop((connect_from(client(1), proxy.port.address()), backend.accept()));
         proxy.wait_for("connection closed");
-        let [idle, client_finished, backend_finished, backed_up, reset] =
-            [(); 5].map(|()| pair(&proxy, &backend));
-        for (finisher, other) in [
-            (&client_finished.0, &client_finished.1),
-            (&backend_finished.1, &backend_finished.0),
-        ] {
+        let [idle, client_finished, backend_finished, backed_up, reset] = [(); 5].map(|()| pair(&proxy, &backend));
+        for (finisher, other) in [(&client_finished.0, &client_finished.1), (&backend_finished.1, &backend_finished.0)]
+        {
             finisher.finish();
             assert_eq!(other.rest(), (vec![], None));
         }
         let sockets = || proxy.holds("socket");
         let before = sockets();
-        let (in_header, connecting) = (
-            connect_from(client(0), proxy.port.address()).unwrap(),
-            connect(slow_port.address()),
-        );
+        let (in_header, connecting) =
+            (connect_from(client(0), proxy.port.address()).unwrap(), connect(slow_port.address()));
         in_header.send("PROXY TCP4 192.0.2.1 ");
         connecting.send("early\n");
         eventually("both are accepted", || sockets() == before + 3);
@@ -122,13 +108,7 @@ impl Scene {
         self.slow_backend.unplug();
         let server = self.slow_backend.accept();
         let port = self.connecting.local_addr().unwrap().port();
-        assert_eq!(
-            server.line().unwrap(),
-            format!(
-                "PROXY TCP4 127.0.0.1 127.0.0.1 {port} {}",
-                self.slow_port.number
-            )
-        );
+        assert_eq!(server.line().unwrap(), format!("PROXY TCP4 127.0.0.1 127.0.0.1 {port} {}", self.slow_port.number));
         assert_eq!(server.line().unwrap(), "early");
         pair(&self.proxy, &self.backend);
     }

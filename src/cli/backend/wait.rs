@@ -87,13 +87,7 @@ impl<'a> Wait<'a> {
             }),
             _ => None,
         };
-        Ok(Self {
-            client,
-            path,
-            service,
-            goal,
-            timeout: args.timeout.unwrap_or(DEFAULT_TIMEOUT),
-        })
+        Ok(Self { client, path, service, goal, timeout: args.timeout.unwrap_or(DEFAULT_TIMEOUT) })
     }
 
     /// Returns once the proxy runs the file with these contents, and the goal is met.
@@ -125,9 +119,7 @@ impl<'a> Wait<'a> {
     fn backends(&self) -> Result<Vec<Backend>> {
         let (name, services) = (&self.service.name, self.client.brief_status()?.services);
         let service = services.into_iter().find(|it| it.name == *name);
-        service
-            .map(|it| it.backends)
-            .with_context(|| format!("the proxy no longer has the service {name:?}"))
+        service.map(|it| it.backends).with_context(|| format!("the proxy no longer has the service {name:?}"))
     }
 
     fn is_applied(&self, saved: &str) -> Result<bool> {
@@ -140,10 +132,7 @@ impl<'a> Wait<'a> {
         let is_ours = |digest: &Option<String>| digest.is_some() && *digest == latest;
         if let Some(rejected) = running.rejected.filter(|it| is_ours(&it.digest)) {
             let lines: Vec<_> = rejected.diagnostic.lines().map(printable).collect();
-            bail!(
-                "the edit is saved, but the proxy rejected the file:\n{}",
-                lines.join("\n")
-            );
+            bail!("the edit is saved, but the proxy rejected the file:\n{}", lines.join("\n"));
         }
         Ok(false)
     }
@@ -154,8 +143,7 @@ impl<'a> Goal<'a> {
         let backends = || service.backends.iter();
         let find = |text: &str| {
             let named = backends().find(|backend| backend.name == text);
-            named
-                .or_else(|| backends().find(|it| it.address.to_string().eq_ignore_ascii_case(text)))
+            named.or_else(|| backends().find(|it| it.address.to_string().eq_ignore_ascii_case(text)))
         };
         let found: Vec<_> = wanted.iter().map(|text| find(text.trim())).collect();
         Self {
@@ -192,11 +180,7 @@ impl<'a> Goal<'a> {
 
 fn shortfall(backend: &Backend) -> Option<String> {
     let plural = |count| if count == 1 { "" } else { "s" };
-    match (
-        backend.state,
-        backend.connections_open,
-        backend.kept_clients,
-    ) {
+    match (backend.state, backend.connections_open, backend.kept_clients) {
         (State::Active, ..) => (backend.cause.as_ref()).map(|cause| format!("is down: {cause}")),
         (_, open @ 1.., _) => Some(format!("has {open} open connection{}", plural(open))),
         // A kept client that returns within `hold` still goes to a draining backend.
@@ -215,11 +199,7 @@ struct Progress {
 
 impl Progress {
     fn new(timeout: Duration) -> Self {
-        Self {
-            start: Instant::now(),
-            timeout,
-            reported: None,
-        }
+        Self { start: Instant::now(), timeout, reported: None }
     }
 
     fn pause(&mut self, obstacle: &str) -> Result<()> {
@@ -259,11 +239,7 @@ mod tests {
             listen = "127.0.0.1:1"
             backends = ["192.0.2.1:1", { discover = "cache.test:1" }]"#;
         let config = config::parse(text.as_bytes(), Path::new("ringway.toml")).unwrap();
-        let goal = Goal::new(
-            State::Draining,
-            &config.services[0],
-            &["cache.test:1".into()],
-        );
+        let goal = Goal::new(State::Draining, &config.services[0], &["cache.test:1".into()]);
         let draining = |name: &str| Backend {
             name: name.into(),
             state: State::Draining,
@@ -271,9 +247,6 @@ mod tests {
             ..Backend::default()
         };
         let obstacle = goal.obstacle(&["192.0.2.1:1", "192.0.2.2:1"].map(draining));
-        assert_eq!(
-            obstacle.unwrap().unwrap(),
-            "192.0.2.2:1 has 2 open connections"
-        );
+        assert_eq!(obstacle.unwrap().unwrap(), "192.0.2.2:1 has 2 open connections");
     }
 }

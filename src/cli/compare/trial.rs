@@ -10,10 +10,7 @@ use crate::config::{Backend, State};
 use crate::placement::{self, Movement, Sample, Settings};
 
 pub(super) const SAMPLE_SIZE: u32 = 50_000;
-const TIMED: Sample = Sample {
-    size: 5000,
-    ipv6: false,
-};
+const TIMED: Sample = Sample { size: 5000, ipv6: false };
 
 /// A service's backends, and the two edits that every scheme is put through.
 pub(super) struct Trial<'a> {
@@ -61,10 +58,7 @@ impl<'a> Trial<'a> {
         let total_weight: f64 = active.iter().map(|b| f64::from(b.weight)).sum();
         let weight = middle.weight;
 
-        let mut newcomer = Backend {
-            id: None,
-            ..middle.clone()
-        };
+        let mut newcomer = Backend { id: None, ..middle.clone() };
         while backends.iter().any(|b| b.name == newcomer.name) {
             newcomer.name.insert_str(0, "new-");
         }
@@ -80,12 +74,7 @@ impl<'a> Trial<'a> {
             due: f64::from(weight) / total_weight,
             backends: backends.iter().filter(|&b| b != middle).cloned().collect(),
         });
-        Some(Self {
-            backends,
-            total_weight,
-            add,
-            remove,
-        })
+        Some(Self { backends, total_weight, add, remove })
     }
 
     pub(super) fn active(&self) -> usize {
@@ -102,10 +91,7 @@ impl<'a> Trial<'a> {
         let apply = |edit: &Edit| {
             let after = Offline::new(settings, &edit.backends).ok()?;
             let movement = Movement::between(before.side(), after.side(), SAMPLE_SIZE);
-            Some(Moved {
-                moved: movement.moved,
-                sampled: movement.moved_is_sampled,
-            })
+            Some(Moved { moved: movement.moved, sampled: movement.moved_is_sampled })
         };
         Ok(Figures {
             busiest: loads.clone().fold(0.0, f64::max),

@@ -97,11 +97,7 @@ impl Counter {
             visits.clear();
         }
         let visit = *visits.entry(client).and_modify(|n| *n += 1).or_insert(1);
-        Answer {
-            backend: self.name.clone().unwrap_or_else(|| reached_at.to_string()),
-            visit,
-            client,
-        }
+        Answer { backend: self.name.clone().unwrap_or_else(|| reached_at.to_string()), visit, client }
     }
 }
 
@@ -133,11 +129,7 @@ impl Answer {
 
 impl fmt::Display for Answer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self {
-            backend,
-            visit,
-            client,
-        } = self;
+        let Self { backend, visit, client } = self;
         write!(f, "{backend}: visit {visit} from {client}")
     }
 }

@@ -43,11 +43,7 @@ pub(super) async fn run(args: &Args) -> Result<()> {
                 let (line, is_news) = describe(last.as_ref(), &answer);
                 let is_due = is_news || !was_answered || answer.visit % REMINDER == 0;
                 last = Some(answer);
-                if args.verbose {
-                    Some(format!("{line}, through {proxy}"))
-                } else {
-                    is_due.then_some(line)
-                }
+                if args.verbose { Some(format!("{line}, through {proxy}")) } else { is_due.then_some(line) }
             }
             Err(error) => was_answered.then(|| format!("no answer: {error:#}; still trying")),
         };
@@ -64,9 +60,7 @@ pub(super) async fn run(args: &Args) -> Result<()> {
 fn describe(last: Option<&Answer>, now: &Answer) -> (String, bool) {
     let (verb, is_news) = match last {
         None => ("starts on".to_owned(), true),
-        Some(last) if last.backend != now.backend => {
-            (format!("MOVED from {} to", last.backend), true)
-        }
+        Some(last) if last.backend != now.backend => (format!("MOVED from {} to", last.backend), true),
         Some(last) if last.visit >= now.visit => ("LOST ITS COUNT on".to_owned(), true),
         Some(_) => ("stays on".to_owned(), false),
     };

@@ -59,11 +59,7 @@ impl Crowd {
             let route = stage.route();
             let backends = self.round(door(&route)).await;
             if Arc::ptr_eq(&route, &stage.route()) {
-                return Census {
-                    modulo: self.under_modulo(&route),
-                    route,
-                    backends,
-                };
+                return Census { modulo: self.under_modulo(&route), route, backends };
             }
         }
     }
@@ -90,10 +86,7 @@ impl Crowd {
 
     fn under_modulo(&self, route: &Route) -> Vec<Option<String>> {
         let usable = route.members.iter().filter(|member| member.is_usable());
-        let backends = usable.map(|member| placement::Backend {
-            id: None,
-            ..member.config.to_placement()
-        });
+        let backends = usable.map(|member| placement::Backend { id: None, ..member.config.to_placement() });
         let modulo = Placement::new(&Settings::new(Scheme::Modulo), backends.collect()).ok();
         let owner = |&address| Some(modulo.as_ref()?.locate_ip(address)?.name.clone());
         self.addresses.iter().map(owner).collect()

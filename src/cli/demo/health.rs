@@ -25,9 +25,9 @@ pub(super) struct Args {
 pub(super) async fn run(args: &Args) -> Result<()> {
     let config = args.config.as_deref().map(config::load);
     match config.and_then(|config| config.ok()?.server.admin) {
-        Some(admin) => tokio::time::timeout(PATIENCE, ask(admin))
-            .await
-            .with_context(|| format!("{admin} does not answer"))?,
+        Some(admin) => {
+            tokio::time::timeout(PATIENCE, ask(admin)).await.with_context(|| format!("{admin} does not answer"))?
+        }
         None => find_listener(),
     }
 }
@@ -48,10 +48,7 @@ async fn ask(mut admin: SocketAddr) -> Result<()> {
     stream.write_all(request.as_bytes()).await?;
     let mut start = [0; 12];
     let read = stream.read_exact(&mut start).await;
-    ensure!(
-        read.is_ok() && start.ends_with(b" 200"),
-        "http://{admin}/healthz does not answer with 200"
-    );
+    ensure!(read.is_ok() && start.ends_with(b" 200"), "http://{admin}/healthz does not answer with 200");
     Ok(())
 }
 

@@ -27,19 +27,11 @@ impl Screen {
     pub(super) fn new(json: bool) -> Self {
         let dumb = std::env::var_os("TERM").is_some_and(|term| term == "dumb");
         let terminal = io::stdout().is_terminal() && !dumb && !json;
-        Self {
-            json,
-            terminal,
-            colour: terminal && std::env::var_os("NO_COLOR").is_none(),
-        }
+        Self { json, terminal, colour: terminal && std::env::var_os("NO_COLOR").is_none() }
     }
 
     pub(super) fn show(&mut self, report: &Report) -> Result<()> {
-        let text = if self.json {
-            serde_json::to_string(report)?
-        } else {
-            self.lines(report).join("\n") + "\n"
-        };
+        let text = if self.json { serde_json::to_string(report)? } else { self.lines(report).join("\n") + "\n" };
         self.erase()?;
         Ok(writeln!(io::stdout(), "{text}")?)
     }
@@ -66,12 +58,7 @@ impl Screen {
     fn lines(&self, report: &Report) -> Vec<String> {
         let mut lines = Vec::new();
         match report {
-            Report::Started {
-                file,
-                proxy,
-                status_page,
-                tally,
-            } => {
+            Report::Started { file, proxy, status_page, tally } => {
                 let clients = tally.clients;
                 let title = format!("Ringway is keeping {clients} clients on 3 backends.");
                 lines.extend([self.paint(BOLD, &title), String::new()]);
@@ -85,12 +72,7 @@ impl Screen {
                     "Edit that file: remove the # before delta, and save.".into(),
                 ]);
             }
-            Report::Changed {
-                causes,
-                moved,
-                modulo_would_move,
-                tally,
-            } => {
+            Report::Changed { causes, moved, modulo_would_move, tally } => {
                 lines.extend(causes.iter().map(|cause| self.paint(BOLD, cause)));
                 if causes.is_empty() {
                     lines.push(self.paint(BOLD, "Clients have moved with no save."));
@@ -152,11 +134,7 @@ impl Screen {
     }
 
     fn paint(&self, style: &str, text: &str) -> String {
-        if self.colour {
-            format!("\x1b[{style}m{text}\x1b[0m")
-        } else {
-            text.to_owned()
-        }
+        if self.colour { format!("\x1b[{style}m{text}\x1b[0m") } else { text.to_owned() }
     }
 }
 

@@ -48,21 +48,14 @@ impl Stage {
             tokio::spawn(backend::serve(listener, Some(name.to_owned())));
         }
         let ((listen, _claim), (admin, _other_claim)) = (free_port()?, free_port()?);
-        let folder = TempDir::with_prefix("ringway-demo-")
-            .context("cannot make a folder for the file; TMPDIR says where")?;
+        let folder =
+            TempDir::with_prefix("ringway-demo-").context("cannot make a folder for the file; TMPDIR says where")?;
         let file = folder.path().join("ringway.toml");
         std::fs::write(&file, text(listen, admin, &backends))
             .with_context(|| format!("cannot write {}", file.display()))?;
         let board = start_proxy(file.clone()).await?;
         let seen = board.state().events.back().map(|event| event.at);
-        Ok(Self {
-            file,
-            admin,
-            backends,
-            board,
-            seen,
-            _folder: folder,
-        })
+        Ok(Self { file, admin, backends, board, seen, _folder: folder })
     }
 
     /// The service that the clients visit, as it is now.
@@ -146,10 +139,7 @@ level = "off"  # "info" shows the proxy's own log
 }
 
 async fn start_proxy(path: PathBuf) -> Result<Arc<Board>> {
-    let origin = Origin::File {
-        path,
-        takeover: false,
-    };
+    let origin = Origin::File { path, takeover: false };
     let proxy = std::thread::Builder::new().name("proxy".into()).spawn(|| {
         control::run(origin, |listener, board| {
             BOARD.get_or_init(|| Arc::clone(&board));

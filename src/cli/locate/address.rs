@@ -30,9 +30,7 @@ fn parse_host(text: &str) -> Option<IpAddr> {
 
 /// Drops what surrounds a pasted value: spaces, quotes, and marks that take no room.
 pub(in crate::cli) fn trim(text: &str) -> &str {
-    text.trim_matches(|c: char| {
-        c.is_whitespace() || matches!(c, '"' | '\'' | '\u{1a}' | '\u{200b}' | '\u{feff}')
-    })
+    text.trim_matches(|c: char| c.is_whitespace() || matches!(c, '"' | '\'' | '\u{1a}' | '\u{200b}' | '\u{feff}'))
 }
 
 /// Whether a line is empty or a comment.

@@ -42,14 +42,7 @@ enum Form {
 
 impl<R: BufRead> Lines<R> {
     pub(super) fn new(reader: R) -> Self {
-        Self {
-            reader,
-            form: Form::Unknown,
-            text: Vec::new(),
-            taken: 0,
-            number: 1,
-            after_cr: false,
-        }
+        Self { reader, form: Form::Unknown, text: Vec::new(), taken: 0, number: 1, after_cr: false }
     }
 
     /// Waits for input once, and returns the lines that it completes.
@@ -100,11 +93,7 @@ impl<R: BufRead> Lines<R> {
                 encoding if encoding == UTF_8 => Form::Bytes,
                 encoding => {
                     let mut decoder = encoding.new_decoder_without_bom_handling();
-                    transcode(
-                        &mut decoder,
-                        &std::mem::take(&mut self.text),
-                        &mut self.text,
-                    );
+                    transcode(&mut decoder, &std::mem::take(&mut self.text), &mut self.text);
                     Form::Utf16(decoder)
                 }
             };
@@ -128,17 +117,13 @@ mod tests {
     fn lines_are_the_same_however_the_input_is_encoded_and_cut() {
         let text = "\u{feff}a\r\n\r\nbé\rc\n\nd";
         let little = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
-        let big_unmarked = text[3..]
-            .encode_utf16()
-            .flat_map(u16::to_be_bytes)
-            .collect();
+        let big_unmarked = text[3..].encode_utf16().flat_map(u16::to_be_bytes).collect();
         for bytes in [text.as_bytes().to_vec(), little, big_unmarked] {
             for size in [1, 2, 3, 5, 100] {
                 let mut lines = Lines::new(io::BufReader::with_capacity(size, &bytes[..]));
                 let mut found = Vec::new();
                 while let Some(batch) = lines.next_batch().unwrap() {
-                    let show =
-                        |(number, line)| format!("{number}{}", str::from_utf8(line).unwrap());
+                    let show = |(number, line)| format!("{number}{}", str::from_utf8(line).unwrap());
                     found.extend(batch.into_iter().map(show));
                 }
                 assert_eq!(found, ["1a", "3bé", "4c", "6d"], "{bytes:?} by {size}");
@@ -149,9 +134,7 @@ mod tests {
     #[test]
     fn an_endless_line_is_refused() {
         let mut lines = Lines::new(io::BufReader::new(io::repeat(b'1')));
-        let error = std::iter::repeat_with(|| lines.next_batch().err())
-            .flatten()
-            .next();
+        let error = std::iter::repeat_with(|| lines.next_batch().err()).flatten().next();
         assert_eq!(error.unwrap().to_string(), "line 1 is longer than 1 MiB");
     }
 }

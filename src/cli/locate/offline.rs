@@ -16,14 +16,10 @@ pub(in crate::cli) struct Offline {
 
 impl Offline {
     pub(in crate::cli) fn of(service: &Service) -> Result<Self> {
-        Self::new(&service.ring, &service.backends)
-            .with_context(|| format!("service {:?}", service.name))
+        Self::new(&service.ring, &service.backends).with_context(|| format!("service {:?}", service.name))
     }
 
-    pub(in crate::cli) fn new(
-        settings: &Settings,
-        backends: &[Backend],
-    ) -> Result<Self, placement::Error> {
+    pub(in crate::cli) fn new(settings: &Settings, backends: &[Backend]) -> Result<Self, placement::Error> {
         let list = backends.iter().map(Backend::to_placement).collect();
         Ok(Self {
             placement: Placement::new(settings, list)?,
@@ -62,8 +58,5 @@ pub(in crate::cli) fn mention_discoveries(service: &Service) {
 }
 
 pub(in crate::cli) fn no_backend(service: &Service) -> String {
-    format!(
-        "service {:?} has no active backend written out",
-        service.name
-    )
+    format!("service {:?} has no active backend written out", service.name)
 }

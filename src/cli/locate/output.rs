@@ -36,25 +36,18 @@ impl Output {
 
     pub(super) fn answer(&mut self, client: &[u8], backend: &str) -> io::Result<()> {
         match &mut self.format {
-            Format::Pipe => [client, b"\t", backend.as_bytes(), b"\n"]
-                .iter()
-                .try_for_each(|part| self.out.write_all(part)),
+            Format::Pipe => {
+                [client, b"\t", backend.as_bytes(), b"\n"].iter().try_for_each(|part| self.out.write_all(part))
+            }
             Format::Terminal => {
                 let client = String::from_utf8_lossy(client);
                 writeln!(self.out, "{}\t{backend}", client.escape_debug())
             }
             Format::Json { opened } => {
-                let before = if std::mem::replace(opened, true) {
-                    ','
-                } else {
-                    '['
-                };
+                let before = if std::mem::replace(opened, true) { ',' } else { '[' };
                 write!(self.out, "{before}\n  ")?;
                 let client = &String::from_utf8_lossy(client);
-                Ok(serde_json::to_writer(
-                    &mut self.out,
-                    &Answer { client, backend },
-                )?)
+                Ok(serde_json::to_writer(&mut self.out, &Answer { client, backend })?)
             }
         }
     }

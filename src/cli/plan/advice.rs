@@ -28,9 +28,7 @@ pub(super) fn warnings(old: &Service, new: &Service, movement: &Movement) -> Vec
             causes.push(nature_of(new.ring.scheme).into());
         }
         let excess = percent(excess);
-        warnings.push(format!(
-            "this edit moves more clients than it must: {excess} need not move"
-        ));
+        warnings.push(format!("this edit moves more clients than it must: {excess} need not move"));
     }
     warnings.extend(causes);
     warnings
@@ -44,22 +42,13 @@ pub(super) fn notes(old: &Service, new: &Service, movement: &Movement) -> Vec<St
     }
     let addresses: HashMap<_, _> = old.backends.iter().map(|b| (&b.name, &b.address)).collect();
     let readdressed = |b: &&Backend| addresses.get(&b.name).is_some_and(|&at| *at != b.address);
-    if let Some(names) = some_of(
-        new.backends
-            .iter()
-            .filter(readdressed)
-            .map(|b| b.name.clone()),
-    ) {
-        notes.push(format!(
-            "clients follow a name to its new address, and do not count as moved: {names}"
-        ));
+    if let Some(names) = some_of(new.backends.iter().filter(readdressed).map(|b| b.name.clone())) {
+        notes.push(format!("clients follow a name to its new address, and do not count as moved: {names}"));
     }
     if movement.moved > 0.0 {
         notes.extend(match new.affinity.mode {
             Mode::Ring => None,
-            Mode::Keep => {
-                Some("a kept client moves only after `hold`, or when its backend goes".into())
-            }
+            Mode::Keep => Some("a kept client moves only after `hold`, or when its backend goes".into()),
             Mode::Evict => Some("the open connections of clients that move are closed".into()),
         });
     }
@@ -70,29 +59,20 @@ pub(super) fn notes(old: &Service, new: &Service, movement: &Movement) -> Vec<St
 fn sampling_error(movement: &Movement) -> f64 {
     let sample = movement.sample.filter(|_| movement.moved_is_sampled);
     let variance = movement.moved * (1.0 - movement.moved);
-    sample.map_or(0.0, |sample| {
-        3.0 * (variance / f64::from(sample.size)).sqrt()
-    })
+    sample.map_or(0.0, |sample| 3.0 * (variance / f64::from(sample.size)).sqrt())
 }
 
 fn renames(old: &Service, new: &Service) -> Option<String> {
-    let gone: HashMap<_, _> = missing_from(new, old)
-        .map(|b| (&b.address, &b.name))
-        .collect();
-    let renames = some_of(missing_from(old, new).filter_map(|backend| {
-        Some(format!(
-            "{} -> {}",
-            gone.get(&backend.address)?,
-            backend.name
-        ))
-    }))?;
+    let gone: HashMap<_, _> = missing_from(new, old).map(|b| (&b.address, &b.name)).collect();
+    let renames = some_of(
+        missing_from(old, new)
+            .filter_map(|backend| Some(format!("{} -> {}", gone.get(&backend.address)?, backend.name))),
+    )?;
     Some(match new.ring.scheme {
-        Scheme::Ring | Scheme::Nginx | Scheme::Ketama => format!(
-            "renamed: {renames}. The name decides which clients a backend gets, so keep the old one"
-        ),
-        _ => format!(
-            "renamed: {renames}. Its clients count as moved, though this scheme does not hash names"
-        ),
+        Scheme::Ring | Scheme::Nginx | Scheme::Ketama => {
+            format!("renamed: {renames}. The name decides which clients a backend gets, so keep the old one")
+        }
+        _ => format!("renamed: {renames}. Its clients count as moved, though this scheme does not hash names"),
     })
 }
 
@@ -120,8 +100,7 @@ fn settings(old: &Settings, new: &Settings) -> Option<String> {
         .map(|((key, before), (_, after))| format!("{key} {before} -> {after}"))
         .collect();
     let all = changes.join(", ");
-    (!changes.is_empty())
-        .then(|| format!("[service.ring] changed: {all}. Such a change reshuffles clients"))
+    (!changes.is_empty()).then(|| format!("[service.ring] changed: {all}. Such a change reshuffles clients"))
 }
 
 fn renumbering(old: &Service, new: &Service) -> Option<String> {
@@ -133,9 +112,7 @@ fn renumbering(old: &Service, new: &Service) -> Option<String> {
         let former = before.get(name).filter(|&&former| former != id)?;
         Some(format!("{name} {former} -> {id}"))
     }))?;
-    Some(format!(
-        "ids are renumbered: {changes}. Write each backend's old number out as its `id`"
-    ))
+    Some(format!("ids are renumbered: {changes}. Write each backend's old number out as its `id`"))
 }
 
 fn ids(service: &Service) -> impl Iterator<Item = (&str, u32)> {

@@ -65,17 +65,12 @@ pub(crate) fn parse(bytes: &[u8], column: Option<&str>) -> Result<Clients, Error
 impl Clients {
     /// What the user should know about how the file was read.
     pub(crate) fn remarks(&self) -> impl Iterator<Item = String> {
-        let chosen = self
-            .chosen
-            .iter()
-            .map(|column| format!("reading clients from column {column}; --column picks another"));
-        let skipped = self
-            .first_skipped
-            .iter()
-            .map(|(line, text)| match self.skipped {
-                1 => format!("skipped line {line}, which has no address: {text}"),
-                all => format!("skipped {all} lines with no address, first line {line}: {text}"),
-            });
+        let chosen =
+            self.chosen.iter().map(|column| format!("reading clients from column {column}; --column picks another"));
+        let skipped = self.first_skipped.iter().map(|(line, text)| match self.skipped {
+            1 => format!("skipped line {line}, which has no address: {text}"),
+            all => format!("skipped {all} lines with no address, first line {line}: {text}"),
+        });
         chosen.chain(skipped)
     }
 
@@ -152,13 +147,8 @@ struct Table<'a> {
 
 impl<'a> Table<'a> {
     fn survey(text: &'a str, delimiter: char) -> Self {
-        let mut table = Self {
-            text,
-            delimiter,
-            headings: csv::StringRecord::new(),
-            first_row: 0,
-            columns: BTreeSet::new(),
-        };
+        let mut table =
+            Self { text, delimiter, headings: csv::StringRecord::new(), first_row: 0, columns: BTreeSet::new() };
         let filled = |row: &csv::StringRecord| row.iter().filter(|c| !c.is_empty()).count();
         for (index, row) in rows(text, delimiter).take(2 * LOOKAHEAD).enumerate() {
             let cells = row.iter().enumerate();
@@ -185,8 +175,7 @@ impl<'a> Table<'a> {
         if self.columns.len() == 1 || (first == 0 && self.headings.is_empty()) {
             return Ok(first);
         }
-        let names_client =
-            |&at: &usize| CLIENT_WORDS.iter().any(|&word| heading(at).contains(word));
+        let names_client = |&at: &usize| CLIENT_WORDS.iter().any(|&word| heading(at).contains(word));
         match Vec::from_iter(columns().filter(names_client))[..] {
             [only] => Ok(only),
             _ => Err(Error::Ambiguous(choices())),

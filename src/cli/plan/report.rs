@@ -118,8 +118,7 @@ fn predecessor(service: &Service, candidates: &[&Service], new: &Config) -> Opti
         old.listen.iter().any(|at| service.listen.contains(at))
             && new.services.iter().all(|other| other.name != old.name)
     };
-    (candidates.iter().position(|old| old.name == service.name))
-        .or_else(|| candidates.iter().position(renamed))
+    (candidates.iter().position(|old| old.name == service.name)).or_else(|| candidates.iter().position(renamed))
 }
 
 impl ServicePlan {
@@ -130,11 +129,7 @@ impl ServicePlan {
         let uses_dns = !old.discoveries.is_empty() || !new.discoveries.is_empty();
         Ok(Self {
             name: new.name.clone(),
-            change: if old == new {
-                Change::Unchanged
-            } else {
-                Change::Changed
-            },
+            change: if old == new { Change::Unchanged } else { Change::Changed },
             moved: movement.moved,
             minimum: movement.minimum,
             sample: movement.sample.map(|sample| Sample {
@@ -142,8 +137,7 @@ impl ServicePlan {
                 family: if sample.ipv6 { "IPv6" } else { "IPv4" },
                 moved: movement.moved_is_sampled,
             }),
-            depends_on_dns: uses_dns
-                && (old.discoveries != new.discoveries || old.ring != new.ring),
+            depends_on_dns: uses_dns && (old.discoveries != new.discoveries || old.ring != new.ring),
             backends: backends(old, new, &movement),
             flows: flows(old, new, &movement),
             warnings: advice::warnings(old, new, &movement),
@@ -180,10 +174,7 @@ impl ServicePlan {
 }
 
 fn emptied(service: &Service) -> Service {
-    Service {
-        backends: Vec::new(),
-        ..service.clone()
-    }
+    Service { backends: Vec::new(), ..service.clone() }
 }
 
 /// The new file's backends in its order, then the removed ones.
@@ -198,13 +189,7 @@ fn backends(old: &Service, new: &Service, movement: &Movement) -> Vec<BackendPla
             Some((former, before)) => (Change::Changed, differences(former, backend), before),
         };
         let name = backend.name.clone();
-        plans.push(BackendPlan {
-            name,
-            change,
-            details,
-            before,
-            after,
-        });
+        plans.push(BackendPlan { name, change, details, before, after });
     }
     let removed = shares_before().filter(|(backend, _)| unmatched.contains_key(&backend.name));
     plans.extend(removed.map(|(backend, before)| BackendPlan {
@@ -247,14 +232,7 @@ fn flows(old: &Service, new: &Service, movement: &Movement) -> Vec<Flow> {
 fn follow(clients: &[IpAddr], before: &Offline, after: &Offline) -> Clients {
     let moved = clients.iter().filter_map(|&client| {
         let (from, to) = (before.locate_ip(client), after.locate_ip(client));
-        (from != to).then(|| Move {
-            client,
-            from: from.map(String::from),
-            to: to.map(String::from),
-        })
+        (from != to).then(|| Move { client, from: from.map(String::from), to: to.map(String::from) })
     });
-    Clients {
-        total: clients.len(),
-        moved: moved.collect(),
-    }
+    Clients { total: clients.len(), moved: moved.collect() }
 }

@@ -55,10 +55,7 @@ fn headline(f: &mut Formatter<'_>, service: &ServicePlan) -> fmt::Result {
             sample.size, sample.family
         ),
         _ if service.moved == 0.0 => writeln!(f, "nobody moves"),
-        _ => writeln!(
-            f,
-            "{moved} of clients move; the least possible is {minimum}"
-        ),
+        _ => writeln!(f, "{moved} of clients move; the least possible is {minimum}"),
     }
 }
 
@@ -69,11 +66,7 @@ fn backends(f: &mut Formatter<'_>, backends: &[BackendPlan]) -> fmt::Result {
     let width = widest(backends.iter().map(|b| b.name.as_str()).chain(["backend"]));
     let largest = (backends.iter()).fold(0.0, |most, b| b.before.max(b.after).max(most));
     let cell = |share| format!("{:>7} {:BAR_WIDTH$}", percent(share), bar(share / largest));
-    writeln!(
-        f,
-        "\n    {:width$}   before {:BAR_WIDTH$}    after",
-        "backend", ""
-    )?;
+    writeln!(f, "\n    {:width$}   before {:BAR_WIDTH$}    after", "backend", "")?;
     for backend in backends {
         let (mark, what) = match backend.change {
             Change::Added => ('+', "added".into()),
@@ -82,10 +75,7 @@ fn backends(f: &mut Formatter<'_>, backends: &[BackendPlan]) -> fmt::Result {
             Change::Unchanged => (' ', String::new()),
         };
         let (before, after) = (cell(backend.before), cell(backend.after));
-        let row = format!(
-            "  {mark} {:width$}  {before}  {after}  {what}",
-            backend.name
-        );
+        let row = format!("  {mark} {:width$}  {before}  {after}  {what}", backend.name);
         writeln!(f, "{}", row.trim_end())?;
     }
     Ok(())
@@ -102,11 +92,7 @@ fn flows(f: &mut Formatter<'_>, service: &ServicePlan) -> fmt::Result {
         return Ok(());
     }
     let (shown, rest) = service.flows.split_at(service.flows.len().min(MAX_FLOWS));
-    let sampled = if service.sample.is_some() {
-        " (sampled)"
-    } else {
-        ""
-    };
+    let sampled = if service.sample.is_some() { " (sampled)" } else { "" };
     writeln!(f, "\n  From where to where{sampled}:")?;
     let width = widest(shown.iter().map(|flow| name(&flow.from)));
     for flow in shown {
@@ -122,24 +108,10 @@ fn flows(f: &mut Formatter<'_>, service: &ServicePlan) -> fmt::Result {
 
 fn moves(f: &mut Formatter<'_>, Clients { total, moved }: &Clients) -> fmt::Result {
     let share = percent(moved.len() as f64 / *total as f64);
-    writeln!(
-        f,
-        "\n  Listed clients that move: {} of {total} ({share})",
-        moved.len()
-    )?;
-    let width = if moved.iter().any(|m| m.client.is_ipv6()) {
-        39
-    } else {
-        15
-    };
+    writeln!(f, "\n  Listed clients that move: {} of {total} ({share})", moved.len())?;
+    let width = if moved.iter().any(|m| m.client.is_ipv6()) { 39 } else { 15 };
     for one in moved {
-        writeln!(
-            f,
-            "    {:width$}  {} -> {}",
-            one.client,
-            name(&one.from),
-            name(&one.to)
-        )?;
+        writeln!(f, "    {:width$}  {} -> {}", one.client, name(&one.from), name(&one.to))?;
     }
     Ok(())
 }
@@ -163,9 +135,5 @@ fn name(backend: &Option<String>) -> &str {
 
 /// One very long name sticks out, instead of pushing every row aside.
 fn widest<'a>(texts: impl Iterator<Item = &'a str>) -> usize {
-    texts
-        .map(|text| text.chars().count())
-        .max()
-        .unwrap_or(0)
-        .min(48)
+    texts.map(|text| text.chars().count()).max().unwrap_or(0).min(48)
 }

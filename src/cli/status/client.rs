@@ -134,9 +134,7 @@ fn split(response: &[u8]) -> Option<(u16, &[u8])> {
 fn salvage(bytes: &[u8], path: &Path) -> Option<Server> {
     let (text, ..) = encoding_rs::UTF_8.decode(bytes);
     let value = |key: &str| {
-        let lines = text
-            .lines()
-            .map(|it| it.trim().trim_start_matches("server."));
+        let lines = text.lines().map(|it| it.trim().trim_start_matches("server."));
         lines.filter(|line| line.starts_with(key)).find_map(|line| {
             let table: toml::Table = line.get(..line.len().min(8192))?.parse().ok()?;
             Some(table.get(key)?.as_str()?.trim().to_owned())

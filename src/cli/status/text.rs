@@ -23,9 +23,7 @@ pub(super) fn render(earlier: &Status, status: &Status) -> String {
         lines.extend(clients(service));
     }
     lines.extend(events(status));
-    (lines.iter())
-        .map(|line| printable(line.trim_end()) + "\n")
-        .collect()
+    (lines.iter()).map(|line| printable(line.trim_end()) + "\n").collect()
 }
 
 fn instance(status: &Status) -> Vec<String> {
@@ -36,11 +34,7 @@ fn instance(status: &Status) -> Vec<String> {
             status.version,
             status.pid,
             age(status.started_at, *now),
-            if status.stopping {
-                ", shutting down"
-            } else {
-                ""
-            },
+            if status.stopping { ", shutting down" } else { "" },
         ),
         format!(
             "{} applied {} ago (sha256 {:.12})",
@@ -54,10 +48,7 @@ fn instance(status: &Status) -> Vec<String> {
     }
     if let Some(rejected) = &config.rejected {
         let age = age(rejected.at, *now);
-        lines.extend([
-            String::new(),
-            format!("The last edit was REJECTED {age} ago:"),
-        ]);
+        lines.extend([String::new(), format!("The last edit was REJECTED {age} ago:")]);
         lines.extend(rejected.diagnostic.lines().map(|line| format!("  {line}")));
     }
     lines
@@ -67,11 +58,7 @@ fn headline(service: &Service) -> [String; 3] {
     let listen: Vec<_> = service.listen.iter().map(ToString::to_string).collect();
     let in_use = |it: &&Backend| matches!(it.state, State::Active | State::Draining);
     let in_use = service.backends.iter().filter(in_use);
-    let Balance {
-        verdict,
-        busiest,
-        ratio,
-    } = &service.balance;
+    let Balance { verdict, busiest, ratio } = &service.balance;
     let load = match (verdict, busiest.as_ref().zip(*ratio)) {
         (Verdict::Uneven, Some((name, ratio))) => {
             format!("load is uneven ({name} has {ratio:.1} times its share)")
@@ -93,14 +80,11 @@ fn headline(service: &Service) -> [String; 3] {
 fn backends(service: &Service, before: &Service, seconds: f64) -> Vec<String> {
     let before: HashMap<_, _> = before.backends.iter().map(|it| (&it.name, it)).collect();
     let open: u64 = service.backends.iter().map(|it| it.connections_open).sum();
-    let mut headings = vec![
-        "BACKEND", "ADDRESS", "STATE", "SHARE", "LOAD", "OPEN", "NEW/S", "TO/S", "FROM/S",
-    ];
+    let mut headings = vec!["BACKEND", "ADDRESS", "STATE", "SHARE", "LOAD", "OPEN", "NEW/S", "TO/S", "FROM/S"];
     headings.extend((service.affinity == Mode::Keep).then_some("KEPT"));
     let row = |backend: &Backend| {
         let then = before.get(&backend.name).unwrap_or(&backend);
-        let rate =
-            |read: fn(&Backend) -> u64| read(backend).saturating_sub(read(then)) as f64 / seconds;
+        let rate = |read: fn(&Backend) -> u64| read(backend).saturating_sub(read(then)) as f64 / seconds;
         vec![
             backend.name.clone(),
             backend.address.as_deref().unwrap_or("-").to_owned(),
@@ -132,9 +116,7 @@ fn remarks(service: &Service) -> Vec<String> {
         .filter(|backend| backend.state != State::Disabled)
         .filter_map(|it| Some(format!("  {} is down: {}", it.name, it.cause.as_ref()?)))
         .collect();
-    let unserved: Vec<_> = (service.unserved.iter())
-        .map(|(reason, count)| format!("{count} {reason}"))
-        .collect();
+    let unserved: Vec<_> = (service.unserved.iter()).map(|(reason, count)| format!("{count} {reason}")).collect();
     if !unserved.is_empty() {
         remarks.push(format!("  Not served so far: {}", unserved.join(", ")));
     }
@@ -150,12 +132,7 @@ fn clients(service: &Service) -> Vec<String> {
         return Vec::new();
     }
     let rows = service.busiest_clients.iter().take(CLIENTS).map(|it| {
-        vec![
-            it.client.to_string(),
-            it.backend.clone(),
-            it.connections_open.to_string(),
-            bytes(it.bytes as f64),
-        ]
+        vec![it.client.to_string(), it.backend.clone(), it.connections_open.to_string(), bytes(it.bytes as f64)]
     });
     let table = table(&["BUSIEST CLIENTS", "BACKEND", "OPEN", "RELAYED"], 2, rows);
     [vec![String::new()], table].concat()
@@ -170,11 +147,7 @@ fn events(status: &Status) -> Vec<String> {
             (_, Some(service)) => format!("{service}: "),
             (_, None) => String::new(),
         };
-        format!(
-            "  {:>7} ago  {prefix}{}",
-            age(event.at, status.now),
-            event.text
-        )
+        format!("  {:>7} ago  {prefix}{}", age(event.at, status.now), event.text)
     });
     let heading = [String::new(), "Recent events".to_owned()];
     heading.into_iter().chain(lines).collect()

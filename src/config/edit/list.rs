@@ -50,34 +50,20 @@ struct Field<'a> {
 }
 
 impl<'a> List<'a> {
-    pub(super) fn find(
-        text: &'a str,
-        document: &'a Document<String>,
-        service: usize,
-    ) -> Result<Self> {
+    pub(super) fn find(text: &'a str, document: &'a Document<String>, service: usize) -> Result<Self> {
         let unusual = "`backends` is written in a form that cannot be edited; make it a list";
         let services = document.get("service").context(unusual)?;
-        let backends = services
-            .get(service)
-            .unwrap_or(services)
-            .get("backends")
-            .context(unusual)?;
+        let backends = services.get(service).unwrap_or(services).get("backends").context(unusual)?;
         let of_value = |value: &'a Value| {
             let form = match value {
                 Value::InlineTable(table) if !table.is_dotted() => Form::Inline(table),
                 _ => Form::Address(value.as_str()?),
             };
-            Some(Entry {
-                span: value.span()?,
-                form,
-            })
+            Some(Entry { span: value.span()?, form })
         };
         let of_table = |table: &'a toml_edit::Table| {
             let span = table.span().filter(|_| !table.is_dotted())?;
-            Some(Entry {
-                span,
-                form: Form::UnderHeader(table),
-            })
+            Some(Entry { span, form: Form::UnderHeader(table) })
         };
         let entries: Option<Vec<_>> = match backends {
             Item::Value(Value::Array(values)) => values.iter().map(of_value).collect(),
@@ -106,27 +92,15 @@ impl<'a> List<'a> {
     }
 
     pub(super) fn has(&self, entry: usize, key: &str) -> bool {
-        self.text(entry, key).is_some()
-            || self.entries[entry]
-                .fields()
-                .iter()
-                .any(|field| field.key == key)
+        self.text(entry, key).is_some() || self.entries[entry].fields().iter().any(|field| field.key == key)
     }
 
     /// A default value is left unwritten where it can be, so that an undo restores the file.
-    pub(super) fn set(
-        &self,
-        entry: usize,
-        key: &str,
-        value: &Value,
-        is_default: bool,
-    ) -> Vec<Splice> {
+    pub(super) fn set(&self, entry: usize, key: &str, value: &Value, is_default: bool) -> Vec<Splice> {
         let entry = &self.entries[entry];
         let fields = entry.fields();
         if let Some(index) = fields.iter().position(|field| field.key == key) {
-            let unset = is_default
-                .then(|| self.unset(entry, &fields, index))
-                .flatten();
+            let unset = is_default.then(|| self.unset(entry, &fields, index)).flatten();
             return vec![unset.unwrap_or((fields[index].value.clone(), value.to_string()))];
         }
         let span = entry.span.clone();
@@ -137,10 +111,7 @@ impl<'a> List<'a> {
                 let line = format!("\n{}{key} = {value}", self.indent(last.start));
                 insert(self.line_end(last.value.end), line)
             }
-            _ => (
-                span.clone(),
-                format!("{{ address = {}, {key} = {value} }}", &self.text[span]),
-            ),
+            _ => (span.clone(), format!("{{ address = {}, {key} = {value} }}", &self.text[span])),
         };
         vec![splice]
     }
@@ -149,14 +120,10 @@ impl<'a> List<'a> {
     fn unset(&self, entry: &Entry<'_>, fields: &[Field<'_>], index: usize) -> Option<Splice> {
         let end = fields[index].value.end;
         let splice = match (entry.form, fields) {
-            (Form::UnderHeader(_), _) => (
-                self.line_start(fields[index].start) - 1..self.line_end(end),
-                String::new(),
-            ),
-            (_, [address, _]) if address.key == "address" => (
-                entry.span.clone(),
-                self.text[address.value.clone()].to_owned(),
-            ),
+            (Form::UnderHeader(_), _) => (self.line_start(fields[index].start) - 1..self.line_end(end), String::new()),
+            (_, [address, _]) if address.key == "address" => {
+                (entry.span.clone(), self.text[address.value.clone()].to_owned())
+            }
             _ => (fields[index.checked_sub(1)?].value.end..end, String::new()),
         };
         (!self.text[splice.0.clone()].contains('#')).then_some(splice)
@@ -191,40 +158,24 @@ impl<'a> List<'a> {
         if !self.ends_line(after) {
             return vec![insert(end, format!(", {new}"))];
         }
-        let (old_comma, new_comma) = if comma.is_some() {
-            ("", ",")
-        } else {
-            (",", "")
-        };
+        let (old_comma, new_comma) = if comma.is_some() { ("", ",") } else { (",", "") };
         let line = format!("\n{}{new}{new_comma}", self.indent(start));
         vec![insert(end, old_comma), insert(self.line_end(after), line)]
     }
 
     /// Comments beside the entry stay.
     pub(super) fn remove(&self, index: usize) -> Result<Vec<Splice>> {
-        ensure!(
-            self.len() > 1,
-            "a service needs a backend, so its last cannot be removed; disable it instead"
-        );
+        ensure!(self.len() > 1, "a service needs a backend, so its last cannot be removed; disable it instead");
         let entry = &self.entries[index];
         let Span { start, end } = entry.span;
         if let Form::UnderHeader(_) = entry.form {
             let mut header = self.cut(start..end);
             header.0.start -= usize::from(self.text[..header.0.start].ends_with("\n\n"));
-            let lines = entry
-                .fields()
-                .into_iter()
-                .map(|field| self.cut(field.start..field.value.end));
+            let lines = entry.fields().into_iter().map(|field| self.cut(field.start..field.value.end));
             return Ok(lines.chain([header]).collect());
         }
-        let previous = index
-            .checked_sub(1)
-            .map(|index| self.entries[index].span.end);
-        let is_adjacent = |gap: Span| {
-            self.text[gap]
-                .chars()
-                .all(|c| matches!(c, ' ' | '\t' | ','))
-        };
+        let previous = index.checked_sub(1).map(|index| self.entries[index].span.end);
+        let is_adjacent = |gap: Span| self.text[gap].chars().all(|c| matches!(c, ' ' | '\t' | ','));
         Ok(match (self.comma_after(end), previous) {
             (_, Some(previous)) if is_adjacent(previous..start) => {
                 vec![(previous..end, String::new())]
@@ -240,10 +191,7 @@ impl<'a> List<'a> {
         let (line_start, line_end) = (self.line_start(span.start), self.line_end(span.end));
         let after = self.text[span.end..line_end].trim_start();
         if after.is_empty() && self.text[line_start..span.start].trim().is_empty() {
-            return (
-                line_start..(line_end + 1).min(self.text.len()),
-                String::new(),
-            );
+            return (line_start..(line_end + 1).min(self.text.len()), String::new());
         }
         (span.start..line_end - after.len(), String::new())
     }
@@ -261,9 +209,7 @@ impl<'a> List<'a> {
     }
 
     fn ends_line(&self, at: usize) -> bool {
-        self.text[at..]
-            .trim_start_matches([' ', '\t'])
-            .starts_with(['\n', '#'])
+        self.text[at..].trim_start_matches([' ', '\t']).starts_with(['\n', '#'])
     }
 
     fn indent(&self, at: usize) -> &'a str {
@@ -276,9 +222,7 @@ impl<'a> List<'a> {
     }
 
     fn line_end(&self, at: usize) -> usize {
-        self.text[at..]
-            .find('\n')
-            .map_or(self.text.len(), |length| at + length)
+        self.text[at..].find('\n').map_or(self.text.len(), |length| at + length)
     }
 }
 
@@ -289,11 +233,7 @@ impl<'a> Entry<'a> {
             return Vec::new();
         };
         let field = |(key, item): (&'a str, &Item)| {
-            Some(Field {
-                key,
-                start: table.key(key)?.span()?.start,
-                value: item.span()?,
-            })
+            Some(Field { key, start: table.key(key)?.span()?.start, value: item.span()? })
         };
         table.iter().filter_map(field).collect()
     }

@@ -31,11 +31,7 @@ impl Locked {
             let (locked, current) = (file.metadata()?, fs::metadata(path).with_context(failed)?);
             if (locked.dev(), locked.ino()) == (current.dev(), current.ino()) {
                 let bytes = config::read(&target)?;
-                return Ok(Self {
-                    file,
-                    target,
-                    bytes,
-                });
+                return Ok(Self { file, target, bytes });
             }
         }
     }
@@ -48,17 +44,14 @@ impl Locked {
     /// Renames a complete copy over the file, with the same owner and mode.
     pub(crate) fn replace(self, bytes: &[u8]) -> Result<()> {
         let target = self.target.display();
-        self.write(bytes)
-            .with_context(|| format!("{target} is unchanged"))
+        self.write(bytes).with_context(|| format!("{target} is unchanged"))
     }
 
     fn write(&self, bytes: &[u8]) -> Result<()> {
         // A rename needs no right to the file itself, but a read-only file is meant to stay so.
         rustix::fs::access(&self.target, Access::WRITE_OK).context("it is not writable")?;
         let folder = self.target.parent().unwrap_or(Path::new("/"));
-        let copy = tempfile::Builder::new()
-            .prefix(".ringway-")
-            .tempfile_in(folder);
+        let copy = tempfile::Builder::new().prefix(".ringway-").tempfile_in(folder);
         let mut copy = copy.context("cannot create a file in its folder")?;
         copy.write_all(bytes).context("cannot write the new copy")?;
 
@@ -68,15 +61,10 @@ impl Locked {
                 .context("cannot keep its owner and group; run this as its owner or as root")?;
         }
         copy.as_file().set_permissions(old.permissions())?;
-        copy.as_file()
-            .sync_all()
-            .context("cannot write the new copy")?;
+        copy.as_file().sync_all().context("cannot write the new copy")?;
 
         // A text editor takes no lock.
-        ensure!(
-            config::read(&self.target)? == self.bytes,
-            "another program has just saved it; try again"
-        );
+        ensure!(config::read(&self.target)? == self.bytes, "another program has just saved it; try again");
         copy.persist(&self.target)
             .map_err(|failure| failure.error)
             .context("cannot replace it; if it is a mount of its own, mount its folder instead")?;

@@ -46,33 +46,18 @@ pub(super) struct Entry {
 impl Entry {
     pub(super) fn new(address: &str) -> Self {
         let (key, address) = ("address", address.to_owned());
-        Self {
-            name: None,
-            key,
-            address,
-            weight: 1,
-            id: None,
-            state: State::Active,
-        }
+        Self { name: None, key, address, weight: 1, id: None, state: State::Active }
     }
 
     fn to_value(&self) -> Value {
         let fields = [
             ("name", self.name.as_deref().map(toml_string)),
             (self.key, Some(toml_string(&self.address))),
-            (
-                "weight",
-                (self.weight != 1).then(|| i64::from(self.weight).into()),
-            ),
+            ("weight", (self.weight != 1).then(|| i64::from(self.weight).into())),
             ("id", self.id.map(|id| i64::from(id).into())),
-            (
-                "state",
-                (self.state != State::Active).then(|| self.state.as_str().into()),
-            ),
+            ("state", (self.state != State::Active).then(|| self.state.as_str().into())),
         ];
-        let fields = fields
-            .into_iter()
-            .filter_map(|(key, value)| Some((key, value?)));
+        let fields = fields.into_iter().filter_map(|(key, value)| Some((key, value?)));
         match InlineTable::from_iter(fields) {
             table if table.len() == 1 && self.key == "address" => toml_string(&self.address),
             table => table.into(),
@@ -95,13 +80,9 @@ impl Draft {
         session: &mut Session,
     ) {
         let value = value.into();
-        let first = self
-            .settings
-            .entry((table, key))
-            .or_insert_with(|| value.clone());
+        let first = self.settings.entry((table, key)).or_insert_with(|| value.clone());
         if first.to_string() != value.to_string() {
-            let reason =
-                format!("needs {table}.{key} = {value}, but the whole service has {first}");
+            let reason = format!("needs {table}.{key} = {value}, but the whole service has {first}");
             session.note(server, reason);
         }
     }
@@ -121,25 +102,16 @@ impl Draft {
         };
         let (first, last) = ports.split_once('-').unwrap_or((ports, ports));
         let (Some(ip), Ok(first @ 1..), Ok(last)) = (ip, first.parse::<u16>(), last.parse()) else {
-            session.note(
-                directive,
-                "is left out: a listener needs an IP address and a TCP port",
-            );
+            session.note(directive, "is left out: a listener needs an IP address and a TCP port");
             return Ok(None);
         };
         let ports = first..=last;
         if !(1..=MAX_PORT_RANGE).contains(&ports.len()) {
-            session.note(
-                directive,
-                format!("is left out: a range may have 1 to {MAX_PORT_RANGE} ports"),
-            );
+            session.note(directive, format!("is left out: a range may have 1 to {MAX_PORT_RANGE} ports"));
             return Ok(None);
         }
         session.spend(ports.len(), &directive.place)?;
-        let listener = |port| Listener {
-            address: SocketAddr::new(ip, port),
-            expects_header,
-        };
+        let listener = |port| Listener { address: SocketAddr::new(ip, port), expects_header };
         self.listeners.extend(ports.map(listener));
         Ok(Some(ip))
     }
@@ -149,10 +121,7 @@ impl Draft {
             [only] => only.to_string().into(),
             all => list(all),
         };
-        let mut text = format!(
-            "\n[[service]]\nname = {}\nlisten = {listen}\n",
-            toml_string(name)
-        );
+        let mut text = format!("\n[[service]]\nname = {}\nlisten = {listen}\n", toml_string(name));
         if let Some(ip) = self.source_address {
             text += &format!("source_addresses = {}\n", list(&[ip]));
         }
@@ -164,11 +133,7 @@ impl Draft {
 
         let mut settings = self.settings.clone();
         if expects_header {
-            let peers = if self.trusted.is_empty() {
-                &everyone()[..]
-            } else {
-                &self.trusted
-            };
+            let peers = if self.trusted.is_empty() { &everyone()[..] } else { &self.trusted };
             settings.insert(("proxy_protocol", "accept_from"), list(peers));
         }
         settings.retain(|_, value| value.as_str() != Some(UNSET));
@@ -183,10 +148,7 @@ impl Draft {
 
     /// The addresses of one kind of listener, less those that a wildcard among them takes anyway.
     fn addresses(&self, expects_header: bool) -> Vec<SocketAddr> {
-        let listeners = self
-            .listeners
-            .iter()
-            .filter(|l| l.expects_header == expects_header);
+        let listeners = self.listeners.iter().filter(|l| l.expects_header == expects_header);
         let mut addresses: Vec<_> = listeners.map(|listener| listener.address).collect();
         let all: HashSet<_> = addresses.iter().copied().collect();
         let mut seen = HashSet::new();
@@ -239,9 +201,6 @@ pub(super) fn duration(time: Duration) -> Value {
 }
 
 pub(super) fn everyone() -> [IpNet; 2] {
-    let any = [
-        IpAddr::from(Ipv4Addr::UNSPECIFIED),
-        Ipv6Addr::UNSPECIFIED.into(),
-    ];
+    let any = [IpAddr::from(Ipv4Addr::UNSPECIFIED), Ipv6Addr::UNSPECIFIED.into()];
     any.map(|ip| IpNet::new_assert(ip, 0))
 }

@@ -21,26 +21,15 @@ struct Section<'a> {
     origins: Vec<usize>,
 }
 
-pub(super) fn convert(
-    bytes: &[u8],
-    path: &Path,
-    session: &mut Session,
-) -> Result<Vec<Draft>, Error> {
+pub(super) fn convert(bytes: &[u8], path: &Path, session: &mut Session) -> Result<Vec<Draft>, Error> {
     let headers = syntax::read(bytes, path, session)?;
     let proxies = inherit(&headers, session)?;
-    let backends = proxies
-        .iter()
-        .filter(|proxy| proxy.header.word(0) != "frontend");
-    let backends: HashMap<_, _> = backends
-        .map(|proxy| (proxy.header.word(1), proxy))
-        .collect();
+    let backends = proxies.iter().filter(|proxy| proxy.header.word(0) != "frontend");
+    let backends: HashMap<_, _> = backends.map(|proxy| (proxy.header.word(1), proxy)).collect();
 
     let mut drafts = Vec::new();
     let mut explained = HashSet::new();
-    for front in proxies
-        .iter()
-        .filter(|proxy| proxy.header.word(0) != "backend")
-    {
+    for front in proxies.iter().filter(|proxy| proxy.header.word(0) != "backend") {
         explained.insert(front.header.place.line);
         let back = match front.target() {
             Some(name) => backends.get(name).copied(),
@@ -59,19 +48,14 @@ pub(super) fn convert(
         }
     }
 
-    for header in headers
-        .iter()
-        .filter(|header| !explained.contains(&header.place.line))
-    {
+    for header in headers.iter().filter(|header| !explained.contains(&header.place.line)) {
         match header.word(0) {
             "global" => {
                 for line in &header.children {
                     session.note(line, "configures the HAProxy process, not a service");
                 }
             }
-            "defaults" | "backend" => {
-                session.note(header, "is left out: no imported service uses it")
-            }
+            "defaults" | "backend" => session.note(header, "is left out: no imported service uses it"),
             _ => session.note(header, "is left out: only TCP proxies are imported"),
         }
     }
@@ -90,26 +74,17 @@ fn inherit<'a>(headers: &'a [Directive], session: &mut Session) -> Result<Vec<Se
         }
         let parent = match header.words()[..] {
             [.., "from", name] => {
-                let unknown = || {
-                    header
-                        .place
-                        .error("no earlier `defaults` section has this name")
-                };
+                let unknown = || header.place.error("no earlier `defaults` section has this name");
                 defaults.get(*named.get(name).ok_or_else(unknown)?)
             }
             _ => defaults.last().filter(|_| kind != "defaults"),
         };
-        let (mut lines, mut origins) = parent
-            .map(|parent| (parent.lines.clone(), parent.origins.clone()))
-            .unwrap_or_default();
+        let (mut lines, mut origins) =
+            parent.map(|parent| (parent.lines.clone(), parent.origins.clone())).unwrap_or_default();
         lines.extend(&header.children);
         origins.push(header.place.line);
         session.spend(lines.len() + origins.len(), &header.place)?;
-        let section = Section {
-            header,
-            lines,
-            origins,
-        };
+        let section = Section { header, lines, origins };
         if kind == "defaults" {
             named.insert(header.word(1), defaults.len());
             defaults.push(section);
@@ -123,18 +98,12 @@ fn inherit<'a>(headers: &'a [Directive], session: &mut Session) -> Result<Vec<Se
 impl<'a> Section<'a> {
     /// The backend that takes the connections which match no rule.
     fn target(&self) -> Option<&'a str> {
-        let always = self
-            .lines
-            .iter()
-            .find(|line| line.word(0) == "use_backend" && line.words.len() == 2);
+        let always = self.lines.iter().find(|line| line.word(0) == "use_backend" && line.words.len() == 2);
         Some(always.copied().or(self.last(&["default_backend"]))?.word(1))
     }
 
     fn obstacle(&self) -> Option<&'static str> {
-        if self
-            .last(&["mode"])
-            .is_some_and(|mode| mode.word(1) != "tcp")
-        {
+        if self.last(&["mode"]).is_some_and(|mode| mode.word(1) != "tcp") {
             return Some("only `mode tcp` is imported");
         }
         let switch = self.last(&["disabled", "enabled"])?;
@@ -142,20 +111,14 @@ impl<'a> Section<'a> {
     }
 
     fn last(&self, keywords: &[&str]) -> Option<&'a Directive> {
-        self.lines
-            .iter()
-            .copied()
-            .rfind(|line| keywords.contains(&line.word(0)))
+        self.lines.iter().copied().rfind(|line| keywords.contains(&line.word(0)))
     }
 }
 
 /// A time such as `5s`. A bare number is in milliseconds.
 fn time(text: &str) -> Option<Duration> {
-    let bare = text
-        .parse::<u32>()
-        .map(|count| Duration::from_millis(count.into()));
-    bare.ok()
-        .or_else(|| crate::config::value::parse_duration(text))
+    let bare = text.parse::<u32>().map(|count| Duration::from_millis(count.into()));
+    bare.ok().or_else(|| crate::config::value::parse_duration(text))
 }
 
 /// Splits an address into host and port, either of which may be empty. IPv6 needs no brackets.
@@ -164,10 +127,7 @@ fn split_address(text: &str) -> (&str, &str) {
         .split_once('@')
         .filter(|(family, _)| matches!(*family, "ipv4" | "ipv6" | "tcp" | "tcp4" | "tcp6"))
         .unwrap_or(("", text));
-    let (host, port) = text
-        .rsplit_once(':')
-        .filter(|_| !text.ends_with(']'))
-        .unwrap_or((text, ""));
+    let (host, port) = text.rsplit_once(':').filter(|_| !text.ends_with(']')).unwrap_or((text, ""));
     match host.trim_start_matches('[').trim_end_matches(']') {
         "" | "*" if family.ends_with('6') => ("::", port),
         host => (host, port),

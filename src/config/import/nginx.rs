@@ -18,11 +18,7 @@ struct Stream<'a> {
     shared: Vec<&'a Directive>,
 }
 
-pub(super) fn convert(
-    bytes: &[u8],
-    path: &Path,
-    session: &mut Session,
-) -> Result<Vec<Draft>, Error> {
+pub(super) fn convert(bytes: &[u8], path: &Path, session: &mut Session) -> Result<Vec<Draft>, Error> {
     let main = syntax::read(bytes, path, session)?;
     let mut inside = Vec::new();
     let has_stream = main.iter().any(|directive| directive.word(0) == "stream");
@@ -37,10 +33,7 @@ pub(super) fn convert(
         }
     }
 
-    let mut stream = Stream {
-        upstreams: HashMap::new(),
-        shared: Vec::new(),
-    };
+    let mut stream = Stream { upstreams: HashMap::new(), shared: Vec::new() };
     let mut servers = Vec::new();
     for directive in inside {
         match directive.word(0) {
@@ -59,15 +52,8 @@ pub(super) fn convert(
     for server in servers {
         drafts.extend(server::convert(server, &stream, session)?);
     }
-    let used: HashSet<_> = drafts
-        .iter()
-        .map(|draft| draft.name.to_lowercase())
-        .collect();
-    for (_, upstream) in stream
-        .upstreams
-        .iter()
-        .filter(|(name, _)| !used.contains(*name))
-    {
+    let used: HashSet<_> = drafts.iter().map(|draft| draft.name.to_lowercase()).collect();
+    for (_, upstream) in stream.upstreams.iter().filter(|(name, _)| !used.contains(*name)) {
         session.note(upstream, "is left out: no imported server passes to it");
     }
     Ok(drafts)
@@ -75,12 +61,8 @@ pub(super) fn convert(
 
 /// A time such as `30`, `500ms` or `1h 30m`.
 fn time(text: &str) -> Option<Duration> {
-    let seconds = text
-        .parse::<u32>()
-        .map(|seconds| Duration::from_secs(seconds.into()));
-    let time = seconds
-        .ok()
-        .or_else(|| crate::config::value::parse_duration(text));
+    let seconds = text.parse::<u32>().map(|seconds| Duration::from_secs(seconds.into()));
+    let time = seconds.ok().or_else(|| crate::config::value::parse_duration(text));
     time.filter(|time| !time.is_zero())
 }
 

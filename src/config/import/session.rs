@@ -41,18 +41,8 @@ pub(crate) struct Note {
 
 impl Display for Note {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self {
-            file,
-            line,
-            directive,
-            reason,
-            ..
-        } = self;
-        let effect = if self.moves_clients {
-            "; this moves clients"
-        } else {
-            ""
-        };
+        let Self { file, line, directive, reason, .. } = self;
+        let effect = if self.moves_clients { "; this moves clients" } else { "" };
         write!(f, "{file}:{line}: {directive}: {reason}{effect}")
     }
 }
@@ -106,12 +96,7 @@ pub(super) struct Session {
 
 impl Session {
     pub(super) fn new(reach: Reach) -> Self {
-        Self {
-            reach,
-            notes: BTreeSet::new(),
-            words: 0,
-            bytes: 0,
-        }
+        Self { reach, notes: BTreeSet::new(), words: 0, bytes: 0 }
     }
 
     pub(super) fn decode(&mut self, bytes: &[u8], start: &Place) -> Result<String, Error> {
@@ -134,10 +119,7 @@ impl Session {
 
     /// Counts a directive that is about to be used, and gives its words.
     pub(super) fn visit<'a>(&mut self, directive: &'a Directive) -> Result<Vec<&'a str>, Error> {
-        self.spend(
-            directive.words.iter().map(|word| cost(word)).sum(),
-            &directive.place,
-        )?;
+        self.spend(directive.words.iter().map(|word| cost(word)).sum(), &directive.place)?;
         Ok(directive.words())
     }
 
@@ -183,9 +165,7 @@ impl Session {
         match self.notes.first() {
             Some(Note { file, .. }) if self.notes.len() > MAX_NOTES => {
                 let limit = grouped(MAX_NOTES as u64);
-                Err(Error(format!(
-                    "{file}: over {limit} things cannot be carried over"
-                )))
+                Err(Error(format!("{file}: over {limit} things cannot be carried over")))
             }
             _ => Ok(self.notes.into_iter().collect()),
         }

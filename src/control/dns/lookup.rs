@@ -42,22 +42,12 @@ pub(super) enum Outcome {
 
 impl Query {
     pub(super) fn new(kind: Kind, name: &str) -> Self {
-        Self {
-            kind,
-            name: name.to_owned(),
-        }
+        Self { kind, name: name.to_owned() }
     }
 
     /// The same name in the other family.
     pub(super) fn sibling(&self) -> Self {
-        Self::new(
-            if self.kind == Kind::V4 {
-                Kind::V6
-            } else {
-                Kind::V4
-            },
-            &self.name,
-        )
+        Self::new(if self.kind == Kind::V4 { Kind::V6 } else { Kind::V4 }, &self.name)
     }
 }
 
@@ -69,20 +59,14 @@ impl Resolver {
         let listed = || {
             let servers = servers.iter().map(|address| {
                 let mut server = NameServerConfig::udp_and_tcp(address.ip());
-                server
-                    .connections
-                    .iter_mut()
-                    .for_each(|connection| connection.port = address.port());
+                server.connections.iter_mut().for_each(|connection| connection.port = address.port());
                 server
             });
             let config = ResolverConfig::from_name_servers(servers.collect());
             TokioResolver::builder_with_config(config, TokioRuntimeProvider::default())
         };
         // With no usable resolv.conf, the hosts file still answers.
-        let system = servers
-            .is_empty()
-            .then(TokioResolver::builder_tokio)
-            .and_then(Result::ok);
+        let system = servers.is_empty().then(TokioResolver::builder_tokio).and_then(Result::ok);
         let mut builder = system.unwrap_or_else(listed);
         let options = builder.options_mut();
         options.timeout = TIMEOUT;
@@ -90,27 +74,16 @@ impl Resolver {
         options.edns0 = true;
         // `follow` does the timing, and a cached "no such name" would hide a backend that has just started.
         options.cache_size = 0;
-        Self(Arc::new((
-            builder.build().map_err(|error| error.to_string()),
-            Semaphore::new(MOST_AT_ONCE),
-        )))
+        Self(Arc::new((builder.build().map_err(|error| error.to_string()), Semaphore::new(MOST_AT_ONCE))))
     }
 
-    pub(super) async fn follow(
-        self,
-        query: Query,
-        outcomes: mpsc::UnboundedSender<(Query, Outcome)>,
-    ) {
+    pub(super) async fn follow(self, query: Query, outcomes: mpsc::UnboundedSender<(Query, Outcome)>) {
         let mut retry = TTL_FLOOR;
         loop {
             let (outcome, ttl) = Box::pin(self.ask(&query)).await;
             let wait = ttl.unwrap_or(retry).clamp(TTL_FLOOR, TTL_CEILING);
             // Most names never get a second family, so an absent answer is asked for less and less often.
-            retry = if ttl.is_some() {
-                TTL_FLOOR
-            } else {
-                wait + TTL_FLOOR / 4
-            };
+            retry = if ttl.is_some() { TTL_FLOOR } else { wait + TTL_FLOOR / 4 };
             if outcomes.send((query.clone(), outcome)).is_err() {
                 return;
             }
@@ -142,21 +115,14 @@ impl Resolver {
                 (RData::AAAA(address), Kind::V6) => addresses.push(address.0.into()),
                 // A target of "." says that there is no such service.
                 (RData::SRV(srv), Kind::Srv) if !srv.target.is_root() && srv.port != 0 => {
-                    targets.push(Target {
-                        host: srv.target.to_lowercase().to_ascii(),
-                        port: srv.port,
-                    });
+                    targets.push(Target { host: srv.target.to_lowercase().to_ascii(), port: srv.port });
                 }
                 _ => {}
             }
         }
         targets.sort_unstable();
         targets.dedup();
-        let ttl = Some(
-            lookup
-                .valid_until()
-                .saturating_duration_since(Instant::now()),
-        );
+        let ttl = Some(lookup.valid_until().saturating_duration_since(Instant::now()));
         match (addresses.is_empty(), targets.is_empty()) {
             (false, _) => (Outcome::Addresses(addresses), ttl),
             (_, false) => (Outcome::Targets(targets), ttl),

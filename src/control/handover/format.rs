@@ -115,7 +115,6 @@ impl Age {
     }
 
     pub(super) fn before(self, now: Instant) -> Instant {
-        now.checked_sub(Duration::from_millis(self.0))
-            .unwrap_or(now)
+        now.checked_sub(Duration::from_millis(self.0)).unwrap_or(now)
     }
 }

@@ -98,11 +98,7 @@ fn go_on(build: &Build, connections: &[Box<Connection>]) {
     for entry in &build.registry.services {
         entry.service.idle_clients();
         while entry.service.forget_idle(&service.affinity, now) {}
-        for backend in entry
-            .backends
-            .values()
-            .map(|known| Arc::clone(&known.backend))
-        {
+        for backend in entry.backends.values().map(|known| Arc::clone(&known.backend)) {
             backend.health(|health| {
                 health.warmth(&service.health, now);
                 health.connect_failed(String::new(), &service.health, now);

@@ -8,8 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 
 use super::format::{
-    Age, BackendOffer, BackendState, KeptClient, Message, Offer, Role, ServiceOffer, ServiceState,
-    State, VERSION,
+    Age, BackendOffer, BackendState, KeptClient, Message, Offer, Role, ServiceOffer, ServiceState, State, VERSION,
 };
 use super::wire::Wire;
 use super::{ADMIN_WAIT, Request};
@@ -40,16 +39,13 @@ impl Estate {
     pub(super) fn give(self, Request { mut wire, hello }: Request) -> Result<usize> {
         if !hello.versions.contains(&VERSION) {
             let theirs = &hello.versions[..hello.versions.len().min(16)];
-            return Err(wire.refuse(format!(
-                "the running process speaks handover version {VERSION}, and the new one {theirs:?}"
-            )));
+            return Err(wire
+                .refuse(format!("the running process speaks handover version {VERSION}, and the new one {theirs:?}")));
         }
         wire.set_timeout(PREPARE_TIMEOUT)?;
         let offered_at = Instant::now();
         self.offer(&mut wire)?;
-        let Message::Ready {} = wire.receive()?.message else {
-            bail!("the new process did not say that it was ready")
-        };
+        let Message::Ready {} = wire.receive()?.message else { bail!("the new process did not say that it was ready") };
 
         self.quiet_admin();
         wire.set_timeout(PAUSED_TIMEOUT)?;
@@ -63,34 +59,18 @@ impl Estate {
             wire.stop_listening();
             wire.receive().map_err(|_| error)
         });
-        let Message::Confirm {} = answer?.message else {
-            bail!("the new process did not confirm")
-        };
+        let Message::Confirm {} = answer?.message else { bail!("the new process did not confirm") };
         std::mem::forget(pause);
         Ok(count)
     }
 
     /// All that can be sent while traffic still flows.
     fn offer(&self, wire: &mut Wire) -> Result<()> {
-        let Sockets {
-            proxy,
-            admin,
-            control,
-        } = &self.sockets;
-        let listeners: Vec<_> = (proxy
-            .iter()
-            .map(|bound| (Role::Proxy(bound.address), bound.socket.as_fd())))
-        .chain(
-            admin
-                .iter()
-                .map(|bound| (Role::Admin(bound.address), bound.socket.as_fd())),
-        )
-        .chain(
-            control
-                .iter()
-                .map(|control| (Role::Control {}, control.socket.as_fd())),
-        )
-        .collect();
+        let Sockets { proxy, admin, control } = &self.sockets;
+        let listeners: Vec<_> = (proxy.iter().map(|bound| (Role::Proxy(bound.address), bound.socket.as_fd())))
+            .chain(admin.iter().map(|bound| (Role::Admin(bound.address), bound.socket.as_fd())))
+            .chain(control.iter().map(|control| (Role::Control {}, control.socket.as_fd())))
+            .collect();
         wire.send(&Message::Version { version: VERSION })?;
         wire.send(&Message::Offer(Offer {
             pid: std::process::id(),
@@ -106,13 +86,11 @@ impl Estate {
             .and_then(|()| self.send_kept(wire, Service::idle_clients))
             .and_then(|()| wire.send(&Message::Offered {}));
         // A process that hung up on the offer may have said why.
-        sent.map_err(|error| {
-            if super::wire::is_hang_up(&error) {
-                wire.receive().err().unwrap_or(error)
-            } else {
-                error
-            }
-        })
+        sent.map_err(
+            |error| {
+                if super::wire::is_hang_up(&error) { wire.receive().err().unwrap_or(error) } else { error }
+            },
+        )
     }
 
     fn quiet_admin(&self) {
@@ -124,54 +102,31 @@ impl Estate {
     }
 
     fn send_connections(&self, wire: &mut Wire, pause: &Pause) -> Result<usize> {
-        let places: HashMap<_, _> = self
-            .registry
-            .services
-            .iter()
-            .map(|entry| entry.service.id)
-            .zip(0..)
-            .collect();
+        let places: HashMap<_, _> = self.registry.services.iter().map(|entry| entry.service.id).zip(0..).collect();
         let (mut connections, mut count, now) = (pause.connections().peekable(), 0, Instant::now());
         while connections.peek().is_some() {
             let (mut packer, mut records) = (Packer::default(), Vec::new());
             while packer.descriptors.len() + MAX_DESCRIPTORS <= MAX_PER_MESSAGE
                 && let Some(connection) = connections.next()
             {
-                let place = places
-                    .get(&connection.service().id)
-                    .context("a connection's service is unknown")?;
+                let place = places.get(&connection.service().id).context("a connection's service is unknown")?;
                 records.push(packer.pack(connection, *place, now));
             }
             count += records.len();
-            wire.send_with(
-                &Message::Connections(records),
-                &packer.bytes,
-                &packer.descriptors,
-            )?;
+            wire.send_with(&Message::Connections(records), &packer.bytes, &packer.descriptors)?;
         }
         Ok(count)
     }
 
     /// Clients with a connection open are not sent here: their connections say where they are kept.
-    fn send_kept(
-        &self,
-        wire: &mut Wire,
-        select: impl Fn(&Service) -> Vec<IdleClient>,
-    ) -> Result<()> {
+    fn send_kept(&self, wire: &mut Wire, select: impl Fn(&Service) -> Vec<IdleClient>) -> Result<()> {
         for (service, entry) in self.registry.services.iter().enumerate() {
             for chunk in select(&entry.service).chunks(KEPT_PER_MESSAGE) {
                 let now = Instant::now();
-                let clients = chunk.iter().map(|idle| {
-                    KeptClient(
-                        idle.client,
-                        idle.backend.name.clone(),
-                        Age::of(idle.since, now),
-                    )
-                });
-                wire.send(&Message::Kept {
-                    service,
-                    clients: clients.collect(),
-                })?;
+                let clients = chunk
+                    .iter()
+                    .map(|idle| KeptClient(idle.client, idle.backend.name.clone(), Age::of(idle.since, now)));
+                wire.send(&Message::Kept { service, clients: clients.collect() })?;
             }
         }
         Ok(())
@@ -189,9 +144,7 @@ impl Estate {
                 counters: entry.service.stats.export(),
                 // The pause grows with this list, so backends with nothing to tell are left out.
                 backends: backends
-                    .filter(|state| {
-                        !state.counters.is_empty() || state.health != HealthRecord::default()
-                    })
+                    .filter(|state| !state.counters.is_empty() || state.health != HealthRecord::default())
                     .collect(),
             }
         };
@@ -214,9 +167,7 @@ fn describe(entry: &Entry) -> ServiceOffer {
     ServiceOffer {
         name: entry.service.name.load().to_string(),
         listen: entry.listen.clone(),
-        drain_timeout_ms: entry
-            .drain_timeout
-            .map(|timeout| timeout.as_millis() as u64),
+        drain_timeout_ms: entry.drain_timeout.map(|timeout| timeout.as_millis() as u64),
         removed_ms: entry.removed.map(|at| Age::of(at, now)),
         backends: backends.collect(),
     }

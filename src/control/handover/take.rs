@@ -48,40 +48,23 @@ pub(in crate::control) struct Taken {
 }
 
 /// Gets all that can be had while the old process still serves. `None` if no process is there.
-pub(in crate::control) fn ask(
-    path: &Path,
-    own_descriptors: usize,
-) -> Result<Option<(Taker, Inheritance)>> {
+pub(in crate::control) fn ask(path: &Path, own_descriptors: usize) -> Result<Option<(Taker, Inheritance)>> {
     for _ in 0..MAX_TRIES {
         let stream = match UnixStream::connect(path) {
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    ErrorKind::NotFound | ErrorKind::ConnectionRefused
-                ) =>
-            {
+            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => {
                 return Ok(None);
             }
             stream => stream.with_context(|| path.display().to_string())?,
         };
         stream.set_nonblocking(true)?;
         let mut wire = super::open(stream.try_into()?, TIMEOUT)?;
-        let hello = Message::Hello(Hello {
-            versions: vec![VERSION],
-            pid: std::process::id(),
-        });
-        match wire
-            .send(&hello)
-            .and_then(|()| wire.receive())
-            .map(|frame| frame.message)
-        {
+        let hello = Message::Hello(Hello { versions: vec![VERSION], pid: std::process::id() });
+        match wire.send(&hello).and_then(|()| wire.receive()).map(|frame| frame.message) {
             Ok(Message::Version { version: VERSION }) => {
                 return receive_offer(wire, path, own_descriptors).map(Some);
             }
             Ok(Message::Version { version }) => {
-                return Err(wire.refuse(format!(
-                    "handover version {version} is unknown to the new process"
-                )));
+                return Err(wire.refuse(format!("handover version {version} is unknown to the new process")));
             }
             Ok(_) => bail!("the running process did not say its handover version"),
             // It gave way to another process, which now has the socket.
@@ -89,85 +72,42 @@ pub(in crate::control) fn ask(
             Err(error) => return Err(error),
         }
     }
-    bail!(
-        "the process at {} hung up {MAX_TRIES} times",
-        path.display()
-    )
+    bail!("the process at {} hung up {MAX_TRIES} times", path.display())
 }
 
-pub(super) fn receive_offer(
-    mut wire: Wire,
-    path: &Path,
-    own_descriptors: usize,
-) -> Result<(Taker, Inheritance)> {
-    let Message::Offer(offer) = wire.receive()?.message else {
-        bail!("the running process made no offer")
-    };
-    let (needed, limit) = (
-        offer.descriptors.saturating_add(own_descriptors),
-        descriptors::limit(),
-    );
+pub(super) fn receive_offer(mut wire: Wire, path: &Path, own_descriptors: usize) -> Result<(Taker, Inheritance)> {
+    let Message::Offer(offer) = wire.receive()?.message else { bail!("the running process made no offer") };
+    let (needed, limit) = (offer.descriptors.saturating_add(own_descriptors), descriptors::limit());
     if needed > limit {
-        return Err(wire.refuse(format!("the new process needs {needed} descriptors and may open {limit}; raise its limit (ulimit -n)")));
+        return Err(wire.refuse(format!(
+            "the new process needs {needed} descriptors and may open {limit}; raise its limit (ulimit -n)"
+        )));
     }
     descriptors::make_room(needed.saturating_mul(2));
-    let mut registry = Registry {
-        services: offer.services.into_iter().map(restore).collect(),
-    };
+    let mut registry = Registry { services: offer.services.into_iter().map(restore).collect() };
     let mut sockets = Sockets::default();
     loop {
-        let Frame {
-            message,
-            descriptors,
-            ..
-        } = wire.receive()?;
+        let Frame { message, descriptors, .. } = wire.receive()?;
         match message {
             Message::Listeners(roles) => {
-                ensure!(
-                    roles.len() == descriptors.len(),
-                    "listeners came without their descriptors"
-                );
+                ensure!(roles.len() == descriptors.len(), "listeners came without their descriptors");
                 for (role, socket) in roles.into_iter().zip(descriptors.into_iter().map(Arc::new)) {
                     match role {
                         Role::Proxy(address) => sockets.proxy.push(Bound { address, socket }),
                         Role::Admin(address) => sockets.admin = Some(Bound { address, socket }),
-                        Role::Control {} => {
-                            sockets.control = Some(Control {
-                                path: path.to_owned(),
-                                socket,
-                            })
-                        }
+                        Role::Control {} => sockets.control = Some(Control { path: path.to_owned(), socket }),
                     }
                 }
             }
-            Message::Kept { service, clients } => keep(
-                registry
-                    .services
-                    .get_mut(service)
-                    .context(UNKNOWN_SERVICE)?,
-                clients,
-            ),
+            Message::Kept { service, clients } => {
+                keep(registry.services.get_mut(service).context(UNKNOWN_SERVICE)?, clients)
+            }
             Message::Offered {} => break,
             _ => bail!(OUT_OF_TURN),
         }
     }
-    let services = registry
-        .services
-        .iter()
-        .map(|entry| Arc::clone(&entry.service))
-        .collect();
-    Ok((
-        Taker {
-            wire,
-            pid: offer.pid,
-            services,
-        },
-        Inheritance {
-            registry,
-            sockets,
-            answers: offer.dns,
-        },
-    ))
+    let services = registry.services.iter().map(|entry| Arc::clone(&entry.service)).collect();
+    Ok((Taker { wire, pid: offer.pid, services }, Inheritance { registry, sockets, answers: offer.dns }))
 }
 
 const UNKNOWN_SERVICE: &str = "a message names a service that was not offered";
@@ -176,12 +116,7 @@ const OUT_OF_TURN: &str = "the running process sent a message out of turn";
 impl Taker {
     /// Has the old process stop, takes its connections, and starts the workers on them.
     /// `former` is the registry as it was offered.
-    pub(in crate::control) fn finish(
-        mut self,
-        former: &Registry,
-        build: &mut Build,
-        board: &Board,
-    ) -> Result<Taken> {
+    pub(in crate::control) fn finish(mut self, former: &Registry, build: &mut Build, board: &Board) -> Result<Taken> {
         let began = Instant::now();
         let (snapshot, mut count) = (Arc::clone(&build.snapshot), 0);
         let heirs = board.crew.inherit(&snapshot);
@@ -194,59 +129,32 @@ impl Taker {
         board.totals.import(&state.counters);
         board.state().events = state.events.into();
 
-        let confirm = || {
-            self.wire
-                .send(&Message::Confirm {})
-                .map_err(io::Error::other)
-        };
+        let confirm = || self.wire.send(&Message::Confirm {}).map_err(io::Error::other);
         heirs.start(confirm)?;
-        Ok(Taken {
-            pid: self.pid,
-            connections: count,
-            took: began.elapsed(),
-        })
+        Ok(Taken { pid: self.pid, connections: count, took: began.elapsed() })
     }
 
-    pub(super) fn receive_connections(
-        &mut self,
-        build: &mut Build,
-        mut give: impl FnMut(Batch),
-    ) -> Result<State> {
+    pub(super) fn receive_connections(&mut self, build: &mut Build, mut give: impl FnMut(Batch)) -> Result<State> {
         let Build { registry, snapshot } = build;
-        let mut entries: HashMap<_, _> = registry
-            .services
-            .iter_mut()
-            .map(|entry| (entry.service.id, entry))
-            .collect();
+        let mut entries: HashMap<_, _> = registry.services.iter_mut().map(|entry| (entry.service.id, entry)).collect();
         let mut services = Vec::new();
         for service in &self.services {
             let entry = entries.remove(&service.id).context(UNKNOWN_SERVICE)?;
-            let route = snapshot
-                .route_of(service)
-                .cloned()
-                .map_or_else(|| entry.dead_end().map(Arc::new), Ok)?;
+            let route = snapshot.route_of(service).cloned().map_or_else(|| entry.dead_end().map(Arc::new), Ok)?;
             services.push((entry, route));
         }
         self.wire.send(&Message::Ready {})?;
 
         loop {
-            let Frame {
-                message,
-                bytes,
-                descriptors,
-            } = self.wire.receive()?;
+            let Frame { message, bytes, descriptors } = self.wire.receive()?;
             let now = Instant::now();
 
             match message {
                 Message::Connections(records) => {
-                    let mut unpacker = Unpacker {
-                        descriptors: descriptors.into_iter(),
-                        bytes: &bytes,
-                    };
+                    let mut unpacker = Unpacker { descriptors: descriptors.into_iter(), bytes: &bytes };
                     let mut connections = Vec::with_capacity(records.len());
                     for record in records {
-                        let (entry, route) =
-                            services.get_mut(record.service).context(UNKNOWN_SERVICE)?;
+                        let (entry, route) = services.get_mut(record.service).context(UNKNOWN_SERVICE)?;
                         connections.push(unpacker.unpack(
                             record,
                             route,
@@ -257,10 +165,9 @@ impl Taker {
                     unpacker.finish()?;
                     give(connections);
                 }
-                Message::Kept { service, clients } => keep(
-                    services.get_mut(service).context(UNKNOWN_SERVICE)?.0,
-                    clients,
-                ),
+                Message::Kept { service, clients } => {
+                    keep(services.get_mut(service).context(UNKNOWN_SERVICE)?.0, clients)
+                }
                 Message::State(mut state) => {
                     for ((entry, _), service) in services.iter_mut().zip(state.services.drain(..)) {
                         entry.service.stats.import(&service.counters);
@@ -282,9 +189,7 @@ fn restore(offer: ServiceOffer) -> Entry {
     let now = Instant::now();
     let mut entry = Entry {
         listen: offer.listen,
-        drain_timeout: offer
-            .drain_timeout_ms
-            .map(|millis| Duration::from_millis(millis).min(LONGEST_DRAIN)),
+        drain_timeout: offer.drain_timeout_ms.map(|millis| Duration::from_millis(millis).min(LONGEST_DRAIN)),
         removed: offer.removed_ms.map(|age| age.before(now)),
         ..Entry::new(Service::new(&offer.name))
     };
@@ -301,10 +206,6 @@ fn keep(entry: &mut Entry, clients: Vec<KeptClient>) {
     let now = Instant::now();
     for KeptClient(client, name, idle) in clients {
         let backend = Arc::clone(&entry.backend(&name, now).backend);
-        entry.service.remember(&IdleClient {
-            client,
-            backend,
-            since: idle.before(now),
-        });
+        entry.service.remember(&IdleClient { client, backend, since: idle.before(now) });
     }
 }

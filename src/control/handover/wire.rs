@@ -41,31 +41,17 @@ impl Wire {
     }
 
     /// A small frame is one write, so it arrives whole or not at all.
-    pub(super) fn send_with(
-        &mut self,
-        message: &Message,
-        bytes: &[u8],
-        descriptors: &[BorrowedFd<'_>],
-    ) -> Result<()> {
+    pub(super) fn send_with(&mut self, message: &Message, bytes: &[u8], descriptors: &[BorrowedFd<'_>]) -> Result<()> {
         let json = serde_json::to_vec(message)?;
-        let frame = [
-            &u32::try_from(json.len())?.to_be_bytes(),
-            &u32::try_from(bytes.len())?.to_be_bytes(),
-            &json[..],
-        ]
-        .concat();
+        let frame =
+            [&u32::try_from(json.len())?.to_be_bytes(), &u32::try_from(bytes.len())?.to_be_bytes(), &json[..]].concat();
         let sent = descriptors::send(&self.0, &frame, descriptors).map_err(explain)?;
-        (&*self.0)
-            .write_all(&frame[sent..])
-            .and_then(|()| (&*self.0).write_all(bytes))
-            .map_err(explain)
+        (&*self.0).write_all(&frame[sent..]).and_then(|()| (&*self.0).write_all(bytes)).map_err(explain)
     }
 
     /// Tells the other side why the exchange ends, if it still listens.
     pub(super) fn refuse(&mut self, reason: String) -> anyhow::Error {
-        let _ = self.send(&Message::Refuse {
-            reason: reason.clone(),
-        });
+        let _ = self.send(&Message::Refuse { reason: reason.clone() });
         anyhow::Error::msg(reason)
     }
 
@@ -73,21 +59,13 @@ impl Wire {
         let (mut lengths, mut descriptors) = ([[0; 4]; 2], Vec::new());
         let head = lengths.as_flattened_mut();
         let received = descriptors::receive(&self.0, head, &mut descriptors).map_err(explain)?;
-        (&*self.0)
-            .read_exact(&mut head[received..])
-            .map_err(explain)?;
+        (&*self.0).read_exact(&mut head[received..]).map_err(explain)?;
         let (json, bytes) = (self.read_part(lengths[0])?, self.read_part(lengths[1])?);
-        match serde_json::from_slice(&json)
-            .context("the other process sent a message that this one cannot read")?
-        {
+        match serde_json::from_slice(&json).context("the other process sent a message that this one cannot read")? {
             Message::Refuse { reason } => {
                 bail!("the other process refused: {}", reason.escape_debug())
             }
-            message => Ok(Frame {
-                message,
-                bytes,
-                descriptors,
-            }),
+            message => Ok(Frame { message, bytes, descriptors }),
         }
     }
 
@@ -99,28 +77,15 @@ impl Wire {
     /// A way for another thread to end the exchange. It is as safe as `stop_listening`.
     pub(super) fn hang_up_later(&self) -> impl FnOnce() + use<> {
         let stream = Arc::downgrade(&self.0);
-        move || {
-            drop(
-                stream
-                    .upgrade()
-                    .map(|stream| stream.shutdown(Shutdown::Both)),
-            )
-        }
+        move || drop(stream.upgrade().map(|stream| stream.shutdown(Shutdown::Both)))
     }
 
     fn read_part(&mut self, length: [u8; 4]) -> Result<Vec<u8>> {
         let length = u32::from_be_bytes(length);
-        ensure!(
-            length <= MAX_PART_BYTES,
-            "the other process sent a frame of over {MAX_PART_BYTES} bytes"
-        );
+        ensure!(length <= MAX_PART_BYTES, "the other process sent a frame of over {MAX_PART_BYTES} bytes");
         // Grown as bytes arrive, so that a length alone cannot claim memory.
         let mut part = Vec::with_capacity(length.min(1 << 20) as usize);
-        match (&*self.0)
-            .take(length.into())
-            .read_to_end(&mut part)
-            .map_err(explain)?
-        {
+        match (&*self.0).take(length.into()).read_to_end(&mut part).map_err(explain)? {
             read if read == length as usize => Ok(part),
             _ => Err(explain(ErrorKind::UnexpectedEof.into())),
         }
@@ -137,9 +102,7 @@ pub(super) fn is_hang_up(error: &anyhow::Error) -> bool {
 
 fn explain(error: io::Error) -> anyhow::Error {
     match error.kind() {
-        ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => {
-            HangUp.into()
-        }
+        ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => HangUp.into(),
         ErrorKind::WouldBlock | ErrorKind::TimedOut => {
             anyhow::anyhow!("the other process stopped responding")
         }

@@ -30,28 +30,17 @@ impl<'a> Checks<'a> {
             None => self.steps.clone(),
         };
         for step in unused {
-            session.note(
-                step,
-                "is left out: a probe is one request and one expected reply",
-            );
+            session.note(step, "is left out: a probe is one request and one expected reply");
         }
     }
 
     /// Returns the steps that it has no use for.
-    fn http(
-        &self,
-        option: &'a Directive,
-        draft: &mut Draft,
-        session: &mut Session,
-    ) -> Vec<&'a Directive> {
+    fn http(&self, option: &'a Directive, draft: &mut Draft, session: &mut Session) -> Vec<&'a Directive> {
         let mut path = match option.words()[2..] {
             [] => "/",
             [path] | ["GET", path] => path,
             [_, path, ..] => {
-                session.note(
-                    option,
-                    "only its path is carried over: a probe is a plain GET",
-                );
+                session.note(option, "only its path is carried over: a probe is a plain GET");
                 path
             }
         };
@@ -62,16 +51,9 @@ impl<'a> Checks<'a> {
                 return true;
             };
             if !matches!(options, ["uri", _] | ["meth", "GET", "uri", _]) {
-                session.note(
-                    step,
-                    "only its path is carried over: a probe is a plain GET",
-                );
+                session.note(step, "only its path is carried over: a probe is a plain GET");
             }
-            path = options
-                .iter()
-                .skip_while(|word| **word != "uri")
-                .nth(1)
-                .unwrap_or(&path);
+            path = options.iter().skip_while(|word| **word != "uri").nth(1).unwrap_or(&path);
             false
         });
         match path.starts_with('/') {
@@ -93,9 +75,7 @@ impl<'a> Checks<'a> {
                     send += text;
                     pending.push(step);
                 }
-                ["tcp-check", "expect", "string", text]
-                    if !text.contains(char::REPLACEMENT_CHARACTER) =>
-                {
+                ["tcp-check", "expect", "string", text] if !text.contains(char::REPLACEMENT_CHARACTER) => {
                     exchange(draft, &send, text);
                     pending.clear();
                     break;

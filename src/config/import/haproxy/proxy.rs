@@ -35,30 +35,17 @@ const BACK_ONLY: [&str; 19] = [
     "queue",
 ];
 
-pub(super) fn convert(
-    front: &Section<'_>,
-    back: &Section<'_>,
-    session: &mut Session,
-) -> Result<Option<Draft>, Error> {
+pub(super) fn convert(front: &Section<'_>, back: &Section<'_>, session: &mut Session) -> Result<Option<Draft>, Error> {
     let is_among = |line: &Directive, keywords: &[&str]| {
         keywords.contains(&line.word(usize::from(matches!(line.word(0), "timeout" | "option"))))
     };
     let mut lines = front.lines.clone();
     if !std::ptr::eq(front, back) {
-        for line in front
-            .header
-            .children
-            .iter()
-            .filter(|line| is_among(line, &BACK_ONLY))
-        {
+        for line in front.header.children.iter().filter(|line| is_among(line, &BACK_ONLY)) {
             session.note(line, "is left out: connections go to another backend");
         }
         lines.retain(|line| !is_among(line, &BACK_ONLY));
-        lines.extend(
-            back.lines
-                .iter()
-                .filter(|line| !is_among(line, &FRONT_ONLY)),
-        );
+        lines.extend(back.lines.iter().filter(|line| !is_among(line, &FRONT_ONLY)));
     }
 
     let mut proxy = Proxy::default();
@@ -97,31 +84,20 @@ impl<'a> Proxy<'a> {
         match words[..] {
             ["mode" | "default_backend" | "use_backend", _] | ["enabled" | "disabled"] => {}
             ["option", "redispatch" | "tcpka" | "clitcpka" | "srvtcpka"] => {}
-            ["bind", addresses, ref options @ ..] => {
-                self.bind(line, addresses, options, session)?
-            }
+            ["bind", addresses, ref options @ ..] => self.bind(line, addresses, options, session)?,
             ["balance", ..] => self.balance = Some(line),
             ["hash-type", ..] => self.hash_type = Some(line),
-            ["default-server" | "server" | "server-template", ..] => {
-                self.servers.add(line, session)?
-            }
+            ["default-server" | "server" | "server-template", ..] => self.servers.add(line, session)?,
             ["acl" | "tcp-request", ..] => self.rules.add(line, &mut self.draft, session)?,
-            ["option", "httpchk" | "tcp-check" | "redis-check", ..]
-            | ["http-check" | "tcp-check", ..] => {
+            ["option", "httpchk" | "tcp-check" | "redis-check", ..] | ["http-check" | "tcp-check", ..] => {
                 self.checks.add(line);
             }
             ["use_backend" | "use-server", ..] => {
-                session.note_move(
-                    line,
-                    "is left out: a service has one set of backends and no rules",
-                );
+                session.note_move(line, "is left out: a service has one set of backends and no rules");
             }
             ["stick", "on", "src"] => {
                 self.draft.set("affinity", "mode", "keep");
-                session.note_move(
-                    line,
-                    "becomes mode = \"keep\", which starts with an empty table",
-                );
+                session.note_move(line, "becomes mode = \"keep\", which starts with an empty table");
             }
             ["stick", ..] => session.note_move(line, "only `stick on src` has an equivalent"),
             _ => self.set(line, &words, session),
@@ -136,16 +112,12 @@ impl<'a> Proxy<'a> {
         let done = match *words {
             [
                 "timeout",
-                kind @ ("connect" | "client" | "server" | "tunnel" | "check" | "client-fin"
-                | "server-fin"),
+                kind @ ("connect" | "client" | "server" | "tunnel" | "check" | "client-fin" | "server-fin"),
                 text,
             ] => time(text).map(|time| self.timeouts.extend([(kind, time)])),
             ["maxconn", text] => count(text).map(|count| {
                 draft.set("limits", "max_connections", i64::from(count));
-                session.note(
-                    line,
-                    "past the limit HAProxy lets clients wait, and Ringway refuses them",
-                );
+                session.note(line, "past the limit HAProxy lets clients wait, and Ringway refuses them");
             }),
             ["source", ip] => ip.parse().ok().map(|ip| draft.source_address = Some(ip)),
             ["hash-balance-factor", "0"] => Some(()),
@@ -156,8 +128,7 @@ impl<'a> Proxy<'a> {
             ["stick-table", ..] if words.contains(&"expire") => {
                 let text = words.iter().skip_while(|word| **word != "expire").nth(1);
                 session.note(line, "only its `expire` is carried over, as `hold`");
-                text.and_then(|text| time(text))
-                    .map(|time| draft.set("affinity", "hold", duration(time)))
+                text.and_then(|text| time(text)).map(|time| draft.set("affinity", "hold", duration(time)))
             }
             _ => return session.note(line, NO_EQUIVALENT),
         };
@@ -175,9 +146,7 @@ impl<'a> Proxy<'a> {
     ) -> Result<(), Error> {
         let expects_header = options.contains(&"accept-proxy");
         for address in addresses.split(',') {
-            let ip = self
-                .draft
-                .listen(split_address(address), expects_header, line, session)?;
+            let ip = self.draft.listen(split_address(address), expects_header, line, session)?;
             let is_any = ip == Some(Ipv6Addr::UNSPECIFIED.into());
             if is_any && options.contains(&"v6only") {
                 session.note(line, "in Ringway, [::] takes IPv4 clients too");
@@ -185,16 +154,10 @@ impl<'a> Proxy<'a> {
                 self.dual_stack = Some(line);
             }
         }
-        let others = options
-            .iter()
-            .filter(|option| !matches!(**option, "accept-proxy" | "v4v6" | "v6only"));
+        let others = options.iter().filter(|option| !matches!(**option, "accept-proxy" | "v4v6" | "v6only"));
         let others: Vec<_> = others.copied().collect();
         if others.contains(&"ssl") {
-            session.note_part(
-                line,
-                &others.join(" "),
-                "has no equivalent: backends must end TLS themselves",
-            );
+            session.note_part(line, &others.join(" "), "has no equivalent: backends must end TLS themselves");
         } else if !others.is_empty() {
             session.note_part(line, &others.join(" "), NO_EQUIVALENT);
         }
@@ -203,12 +166,7 @@ impl<'a> Proxy<'a> {
 
     fn finish(mut self, back: &Directive, session: &mut Session) -> Result<Draft, Error> {
         let is_reproduced = self.choose_scheme(back, session);
-        let timeout = |kind| {
-            self.timeouts
-                .get(kind)
-                .copied()
-                .filter(|time| !time.is_zero())
-        };
+        let timeout = |kind| self.timeouts.get(kind).copied().filter(|time| !time.is_zero());
         let shorter = |a, b| timeout(a).into_iter().chain(timeout(b)).min();
         let timeouts = [
             ("connect", timeout("connect")),
@@ -216,16 +174,12 @@ impl<'a> Proxy<'a> {
             ("idle", timeout("tunnel").or(shorter("client", "server"))),
             ("half_closed", shorter("client-fin", "server-fin")),
         ];
-        for (key, time) in timeouts
-            .into_iter()
-            .filter_map(|(key, time)| Some((key, time?)))
-        {
+        for (key, time) in timeouts.into_iter().filter_map(|(key, time)| Some((key, time?))) {
             self.draft.set("timeouts", key, duration(time));
         }
         self.rules.write(&mut self.draft, session);
         self.checks.write(&mut self.draft, session);
-        self.servers
-            .write(&mut self.draft, is_reproduced, timeout("check"), session)?;
+        self.servers.write(&mut self.draft, is_reproduced, timeout("check"), session)?;
         Ok(self.draft)
     }
 
@@ -238,16 +192,11 @@ impl<'a> Proxy<'a> {
             ([_, "source"], [_, "consistent"] | [_, "consistent", _, "avalanche"]) => {
                 self.draft.set("ring", "scheme", "haproxy");
                 if let Some(bind) = self.dual_stack {
-                    session.note_move(
-                        bind,
-                        "hashes IPv4 clients as ::ffff:a.b.c.d, and Ringway does not",
-                    );
+                    session.note_move(bind, "hashes IPv4 clients as ::ffff:a.b.c.d, and Ringway does not");
                 }
                 return true;
             }
-            ([_, "source"], [_, "consistent", ..]) => {
-                (self.hash_type, "a hash without `avalanche`")
-            }
+            ([_, "source"], [_, "consistent", ..]) => (self.hash_type, "a hash without `avalanche`"),
             ([_, "source"], _) => (self.hash_type.or(self.balance), "map-based hashing"),
             ([], _) => (None, "round robin"),
             _ => (self.balance, "this method"),

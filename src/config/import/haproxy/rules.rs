@@ -21,12 +21,7 @@ pub(super) struct Rules<'a> {
 }
 
 impl<'a> Rules<'a> {
-    pub(super) fn add(
-        &mut self,
-        line: &'a Directive,
-        draft: &mut Draft,
-        session: &mut Session,
-    ) -> Result<(), Error> {
+    pub(super) fn add(&mut self, line: &'a Directive, draft: &mut Draft, session: &mut Session) -> Result<(), Error> {
         match line.words()[..] {
             ["acl", name, ref test @ ..] => {
                 let known = self.acls.entry(name).or_insert(Some(Vec::new()));
@@ -38,20 +33,16 @@ impl<'a> Rules<'a> {
                     }
                 }
             }
-            [
-                _,
-                "connection",
-                "expect-proxy",
-                "layer4",
-                ref condition @ ..,
-            ] => match self.condition(line, condition, session)? {
-                _ if condition.is_empty() => self.expects_header = true,
-                Some((true, peers)) => {
-                    self.expects_header = true;
-                    draft.trusted.extend(peers);
+            [_, "connection", "expect-proxy", "layer4", ref condition @ ..] => {
+                match self.condition(line, condition, session)? {
+                    _ if condition.is_empty() => self.expects_header = true,
+                    Some((true, peers)) => {
+                        self.expects_header = true;
+                        draft.trusted.extend(peers);
+                    }
+                    _ => session.note(line, NO_EQUIVALENT),
                 }
-                _ => session.note(line, NO_EQUIVALENT),
-            },
+            }
             [_, stage, action @ ("accept" | "reject"), ref condition @ ..]
                 if *self.stage.get_or_insert(stage) == stage =>
             {
@@ -82,10 +73,7 @@ impl<'a> Rules<'a> {
                     session.note(line, "is left out: a service has one `allow` list");
                 }
             }
-            _ => session.note(
-                line,
-                "is left out: only a test of `src` alone has an equivalent",
-            ),
+            _ => session.note(line, "is left out: only a test of `src` alone has an equivalent"),
         }
         Ok(())
     }
@@ -98,10 +86,7 @@ impl<'a> Rules<'a> {
         session: &mut Session,
     ) -> Result<Option<(bool, Vec<IpNet>)>, Error> {
         let found = self.resolve(words);
-        session.spend(
-            found.as_ref().map_or(0, |(_, networks)| networks.len()),
-            &line.place,
-        )?;
+        session.spend(found.as_ref().map_or(0, |(_, networks)| networks.len()), &line.place)?;
         Ok(found)
     }
 
@@ -111,14 +96,9 @@ impl<'a> Rules<'a> {
         };
         let (is_negated, networks) = match *test {
             ["{", ref inner @ .., "}"] => (false, sources(inner)?),
-            ["!{", ref inner @ .., "}"] | ["!", "{", ref inner @ .., "}"] => {
-                (true, sources(inner)?)
-            }
+            ["!{", ref inner @ .., "}"] | ["!", "{", ref inner @ .., "}"] => (true, sources(inner)?),
             ["!", name] => (true, self.acls.get(name)?.clone()?),
-            [name] => (
-                name.starts_with('!'),
-                self.acls.get(name.trim_start_matches('!'))?.clone()?,
-            ),
+            [name] => (name.starts_with('!'), self.acls.get(name.trim_start_matches('!'))?.clone()?),
             _ => return None,
         };
         Some(((keyword == "if") != is_negated, networks))
@@ -130,10 +110,7 @@ impl<'a> Rules<'a> {
         }
         if self.stage == Some("connection") && draft.listeners.iter().any(|l| l.expects_header) {
             for rule in self.rules {
-                session.note(
-                    rule,
-                    "tests the peer, and Ringway the client in its PROXY header",
-                );
+                session.note(rule, "tests the peer, and Ringway the client in its PROXY header");
             }
         }
         self.access.write(draft);
@@ -141,8 +118,5 @@ impl<'a> Rules<'a> {
 }
 
 fn sources(test: &[&str]) -> Option<Vec<IpNet>> {
-    test.strip_prefix(&["src"])?
-        .iter()
-        .map(|text| parse_network(text))
-        .collect()
+    test.strip_prefix(&["src"])?.iter().map(|text| parse_network(text)).collect()
 }

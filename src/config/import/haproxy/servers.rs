@@ -9,17 +9,7 @@ use crate::config::import::draft::{Draft, Entry, UNSET, duration};
 use crate::config::import::session::{Directive, Error, NO_EQUIVALENT, Session, UNREADABLE};
 
 /// Options followed by a value that Ringway has a use for.
-const VALUES: [&str; 9] = [
-    "weight",
-    "id",
-    "inter",
-    "rise",
-    "fall",
-    "port",
-    "slowstart",
-    "source",
-    "hash-key",
-];
+const VALUES: [&str; 9] = ["weight", "id", "inter", "rise", "fall", "port", "slowstart", "source", "hash-key"];
 /// Other options followed by a value, which must not be read as an option of its own.
 const OTHER_VALUES: &str = "addr agent-addr agent-inter agent-port agent-send alpn ca-file \
     check-alpn check-proto check-sni ciphers ciphersuites cookie crl-file crt downinter \
@@ -56,11 +46,7 @@ impl<'a> Servers<'a> {
     }
 
     pub(super) fn are_several(&self) -> bool {
-        self.servers.len() > 1
-            || self
-                .servers
-                .iter()
-                .any(|(line, _)| line.word(0) != "server")
+        self.servers.len() > 1 || self.servers.iter().any(|(line, _)| line.word(0) != "server")
     }
 
     pub(super) fn write(
@@ -70,11 +56,7 @@ impl<'a> Servers<'a> {
         check_timeout: Option<Duration>,
         session: &mut Session,
     ) -> Result<(), Error> {
-        let ports: BTreeSet<_> = draft
-            .listeners
-            .iter()
-            .map(|listener| listener.address.port())
-            .collect();
+        let ports: BTreeSet<_> = draft.listeners.iter().map(|listener| listener.address.port()).collect();
         let only_port = ports.first().copied().filter(|_| ports.len() == 1);
         for ((line, options), id) in self.servers.iter().zip(self.ids(session)?) {
             let Some(mut entry) = entry(line, options, only_port, session) else {
@@ -92,13 +74,8 @@ impl<'a> Servers<'a> {
 
     /// HAProxy counts every server, from 1. One with no id takes the first free one from its count.
     fn ids(&self, session: &mut Session) -> Result<Vec<u32>, Error> {
-        let written =
-            |options: &Options<'_>| options.get("id").and_then(|id| id.parse::<u32>().ok());
-        let taken: HashSet<_> = self
-            .servers
-            .iter()
-            .filter_map(|(_, options)| written(options))
-            .collect();
+        let written = |options: &Options<'_>| options.get("id").and_then(|id| id.parse::<u32>().ok());
+        let taken: HashSet<_> = self.servers.iter().filter_map(|(_, options)| written(options)).collect();
         let mut ids = Vec::new();
         let mut next = 1;
         for (line, options) in &self.servers {
@@ -116,12 +93,7 @@ impl<'a> Servers<'a> {
     }
 }
 
-fn read_options<'a>(
-    line: &'a Directive,
-    skipped: usize,
-    options: &mut Options<'a>,
-    session: &mut Session,
-) {
+fn read_options<'a>(line: &'a Directive, skipped: usize, options: &mut Options<'a>, session: &mut Session) {
     let mut words = line.words.iter().skip(skipped).map(String::as_str);
     while let Some(word) = words.next() {
         match word {
@@ -137,9 +109,7 @@ fn read_options<'a>(
             "no-send-proxy" | "no-send-proxy-v2" => options.retain(|option, _| *option != "proxy"),
             "check-send-proxy" => {}
             "ssl" => session.note_part(line, word, "has no equivalent: Ringway adds no TLS"),
-            _ if VALUES.contains(&word) => {
-                options.extend([(word, words.next().unwrap_or_default())])
-            }
+            _ if VALUES.contains(&word) => options.extend([(word, words.next().unwrap_or_default())]),
             _ => {
                 if OTHER_VALUES.split(' ').any(|option| option == word) {
                     words.next();
@@ -159,36 +129,22 @@ fn slots(line: &Directive) -> u16 {
     }
 }
 
-fn entry(
-    line: &Directive,
-    options: &Options<'_>,
-    only_port: Option<u16>,
-    session: &mut Session,
-) -> Option<Entry> {
+fn entry(line: &Directive, options: &Options<'_>, only_port: Option<u16>, session: &mut Session) -> Option<Entry> {
     if options.contains_key("backup") {
-        session.note(
-            line,
-            "is left out: Ringway has no backup servers, and fails over along the ring",
-        );
+        session.note(line, "is left out: Ringway has no backup servers, and fails over along the ring");
         return None;
     }
     let is_template = line.word(0) == "server-template";
     let (host, port) = split_address(line.word(2 + usize::from(is_template)));
     let is_srv = host.starts_with('_');
     let Some(address) = address(host, port, only_port).or(is_srv.then(String::new)) else {
-        session.note_move(
-            line,
-            "is left out: a backend needs a fixed host and TCP port",
-        );
+        session.note_move(line, "is left out: a backend needs a fixed host and TCP port");
         return None;
     };
     let mut entry = Entry::new(if is_srv { host } else { &address });
     if is_template || is_srv {
         entry.key = if is_srv { "srv" } else { "discover" };
-        session.note_move(
-            line,
-            format!("becomes `{}`, which has no numbered slots", entry.key),
-        );
+        session.note_move(line, format!("becomes `{}`, which has no numbered slots", entry.key));
     } else {
         entry.name = Some(line.word(1).to_owned());
     }
@@ -207,19 +163,13 @@ fn entry(
 fn address(host: &str, port: &str, only_port: Option<u16>) -> Option<String> {
     let port = match port.chars().next() {
         None => only_port?,
-        Some('+' | '-') => {
-            u16::try_from(i32::from(only_port?).checked_add(port.parse().ok()?)?).ok()?
-        }
+        Some('+' | '-') => u16::try_from(i32::from(only_port?).checked_add(port.parse().ok()?)?).ok()?,
         Some(_) => port.parse().ok()?,
     };
     if matches!(host, "" | "*" | "0.0.0.0") || host.contains(['/', '@', '$']) {
         return None;
     }
-    Some(if host.contains(':') {
-        format!("[{host}]:{port}")
-    } else {
-        format!("{host}:{port}")
-    })
+    Some(if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") })
 }
 
 /// The options that Ringway has once for a service.
@@ -231,44 +181,24 @@ fn share_options(
     session: &mut Session,
 ) {
     let option = |name, default| options.get(name).copied().unwrap_or(default);
-    let count = |text: &str| {
-        text.parse::<u16>()
-            .ok()
-            .map(|count| i64::from(count).into())
-    };
+    let count = |text: &str| text.parse::<u16>().ok().map(|count| i64::from(count).into());
     let period = |text| time(text).filter(|time| !time.is_zero());
     let is_checked = options.contains_key("check");
     let mut shared = vec![
-        (
-            "proxy",
-            ("proxy_protocol", "send"),
-            Some(option("proxy", UNSET).into()),
-        ),
+        ("proxy", ("proxy_protocol", "send"), Some(option("proxy", UNSET).into())),
         ("check", ("health", "active"), Some(is_checked.into())),
     ];
     if is_checked {
         let interval = period(option("inter", "2s"));
         shared.extend([
             ("inter", ("health", "interval"), interval.map(duration)),
-            (
-                "inter",
-                ("health", "timeout"),
-                check_timeout.or(interval).map(duration),
-            ),
+            ("inter", ("health", "timeout"), check_timeout.or(interval).map(duration)),
             ("rise", ("health", "rise"), count(option("rise", "2"))),
             ("fall", ("health", "fall"), count(option("fall", "3"))),
-            (
-                "port",
-                ("health", "port"),
-                options
-                    .get("port")
-                    .map_or(Some(UNSET.into()), |port| count(port)),
-            ),
+            ("port", ("health", "port"), options.get("port").map_or(Some(UNSET.into()), |port| count(port))),
         ]);
     }
-    let slow_start = options
-        .get("slowstart")
-        .map(|text| time(text).map(duration));
+    let slow_start = options.get("slowstart").map(|text| time(text).map(duration));
     shared.extend(slow_start.map(|value| ("slowstart", ("health", "slow_start"), value)));
     for (name, key, value) in shared {
         match value {

@@ -29,11 +29,7 @@ const SECTIONS: [&str; 18] = [
 ];
 
 /// The file's section headers, each with its lines as children.
-pub(super) fn read(
-    bytes: &[u8],
-    path: &Path,
-    session: &mut Session,
-) -> Result<Vec<Directive>, Error> {
+pub(super) fn read(bytes: &[u8], path: &Path, session: &mut Session) -> Result<Vec<Directive>, Error> {
     let mut place = Place::start_of(path);
     let text = session.decode(bytes, &place)?;
     let mut sections: Vec<Directive> = Vec::new();
@@ -45,10 +41,7 @@ pub(super) fn read(
             ("", _) if line.words.is_empty() => {}
             (".if", _) => {
                 conditions += 1;
-                session.note(
-                    &line,
-                    "conditions are not evaluated, so every branch is left out",
-                );
+                session.note(&line, "conditions are not evaluated, so every branch is left out");
             }
             (".endif", _) => conditions = conditions.saturating_sub(1),
             (".else" | ".elif", _) => {}
@@ -58,14 +51,9 @@ pub(super) fn read(
             _ if conditions > 0 => session.note(&line, "is left out: it is inside `.if`"),
             (keyword, _) if SECTIONS.contains(&keyword) => sections.push(line),
             (_, Some(section)) => section.children.push(line),
-            (keyword, None) if keyword.starts_with('.') => {
-                session.note(&line, "only prints a message")
-            }
+            (keyword, None) if keyword.starts_with('.') => session.note(&line, "only prints a message"),
             (keyword, None) => {
-                let message = format!(
-                    "{} is before any section; is this an HAProxy file?",
-                    quote(keyword)
-                );
+                let message = format!("{} is before any section; is this an HAProxy file?", quote(keyword));
                 return Err(place.error(message));
             }
         }
@@ -82,28 +70,18 @@ struct Line<'a> {
 
 impl Line<'_> {
     fn read(text: &str, place: &Place, session: &mut Session) -> Result<Directive, Error> {
-        let mut line = Line {
-            rest: text.chars().peekable(),
-            reach: session.reach,
-            variable: None,
-        };
+        let mut line = Line { rest: text.chars().peekable(), reach: session.reach, variable: None };
         let mut words = Vec::new();
         loop {
             while line.rest.next_if(|next| next.is_whitespace()).is_some() {}
             if matches!(line.rest.peek(), None | Some('#')) {
                 break;
             }
-            let word = line
-                .word()
-                .ok_or_else(|| place.error("a quote is never closed"))?;
+            let word = line.word().ok_or_else(|| place.error("a quote is never closed"))?;
             session.admit(&word, place)?;
             words.push(word);
         }
-        let directive = Directive {
-            place: place.clone(),
-            words,
-            children: Vec::new(),
-        };
+        let directive = Directive { place: place.clone(), words, children: Vec::new() };
         if let Some(name) = line.variable {
             session.note_part(
                 &directive,
@@ -117,10 +95,7 @@ impl Line<'_> {
     fn word(&mut self) -> Option<String> {
         let mut word = String::new();
         let mut open = None;
-        while let Some(next) = self
-            .rest
-            .next_if(|&c| open.is_some() || !(c.is_whitespace() || c == '#'))
-        {
+        while let Some(next) = self.rest.next_if(|&c| open.is_some() || !(c.is_whitespace() || c == '#')) {
             match (next, open) {
                 ('"' | '\'', None) => open = Some(next),
                 _ if open == Some(next) => open = None,
@@ -152,11 +127,7 @@ impl Line<'_> {
         let text: String = if self.rest.next_if_eq(&'{').is_some() {
             self.rest.by_ref().take_while(|&next| next != '}').collect()
         } else {
-            std::iter::from_fn(|| {
-                self.rest
-                    .next_if(|&c| c.is_ascii_alphanumeric() || c == '_')
-            })
-            .collect()
+            std::iter::from_fn(|| self.rest.next_if(|&c| c.is_ascii_alphanumeric() || c == '_')).collect()
         };
         let (name, default) = text.split_once('-').unzip();
         let name = name.unwrap_or(&text);
@@ -164,11 +135,7 @@ impl Line<'_> {
             return format!("${text}");
         }
         self.variable.get_or_insert_with(|| name.to_owned());
-        let value = (self.reach == Reach::Host)
-            .then(|| std::env::var(name).ok())
-            .flatten();
-        value
-            .or(default.map(str::to_owned))
-            .unwrap_or_else(|| format!("${{{name}}}"))
+        let value = (self.reach == Reach::Host).then(|| std::env::var(name).ok()).flatten();
+        value.or(default.map(str::to_owned)).unwrap_or_else(|| format!("${{{name}}}"))
     }
 }

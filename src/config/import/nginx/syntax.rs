@@ -13,11 +13,7 @@ const MAX_DEPTH: usize = 32;
 const FILE_COST: usize = 100;
 
 /// The directives of the main file, with includes replaced by what they name.
-pub(super) fn read(
-    bytes: &[u8],
-    path: &Path,
-    session: &mut Session,
-) -> Result<Vec<Directive>, Error> {
+pub(super) fn read(bytes: &[u8], path: &Path, session: &mut Session) -> Result<Vec<Directive>, Error> {
     let folder = path.parent().unwrap_or(Path::new(""));
     Reader { folder, session }.file(bytes, path, Scope::Main, 0)
 }
@@ -37,19 +33,10 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    fn file(
-        &mut self,
-        bytes: &[u8],
-        path: &Path,
-        scope: Scope,
-        depth: usize,
-    ) -> Result<Vec<Directive>, Error> {
+    fn file(&mut self, bytes: &[u8], path: &Path, scope: Scope, depth: usize) -> Result<Vec<Directive>, Error> {
         let place = Place::start_of(path);
         let text = self.session.decode(bytes, &place)?;
-        let mut lexer = Lexer {
-            rest: text.chars().peekable(),
-            place,
-        };
+        let mut lexer = Lexer { rest: text.chars().peekable(), place };
         self.block(&mut lexer, None, scope, depth)
     }
 
@@ -62,9 +49,7 @@ impl Reader<'_> {
         depth: usize,
     ) -> Result<Vec<Directive>, Error> {
         if depth > MAX_DEPTH {
-            let message = format!(
-                "blocks and includes nest over {MAX_DEPTH} deep; does a file include itself?"
-            );
+            let message = format!("blocks and includes nest over {MAX_DEPTH} deep; does a file include itself?");
             return Err(lexer.place.error(message));
         }
         let mut directives = Vec::new();
@@ -78,9 +63,7 @@ impl Reader<'_> {
                 (None | Some('}'), false, _) => {
                     return Err(place.error("this directive has no `;`"));
                 }
-                (Some('{'), ..) if directive.word(0).ends_with("_by_lua_block") => {
-                    lexer.skip_lua(place)?
-                }
+                (Some('{'), ..) if directive.word(0).ends_with("_by_lua_block") => lexer.skip_lua(place)?,
                 (Some('{'), ..) => {
                     let inner = match (scope, directive.word(0)) {
                         (Scope::Main, "stream" | "upstream" | "server") => Scope::Stream,
@@ -99,12 +82,7 @@ impl Reader<'_> {
         }
     }
 
-    fn include(
-        &mut self,
-        include: &Directive,
-        scope: Scope,
-        depth: usize,
-    ) -> Result<Vec<Directive>, Error> {
+    fn include(&mut self, include: &Directive, scope: Scope, depth: usize) -> Result<Vec<Directive>, Error> {
         let mut directives = Vec::new();
         if self.session.reach == Reach::BytesOnly {
             self.session.note(include, "is not followed");
@@ -142,10 +120,7 @@ impl Reader<'_> {
         }
         let folder = glob::Pattern::escape(&self.folder.to_string_lossy());
         let pattern = Path::new(&folder).join(pattern);
-        let is_hidden = |path: &Path| {
-            path.file_name()
-                .is_some_and(|name| name.as_encoded_bytes().starts_with(b"."))
-        };
+        let is_hidden = |path: &Path| path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
         let mut paths = Vec::new();
         for path in glob::glob(&pattern.to_string_lossy()).map_err(|error| place.error(error))? {
             self.session.spend(FILE_COST, place)?;
@@ -180,14 +155,7 @@ impl Lexer<'_> {
             }
         };
         let place = place.unwrap_or_else(|| self.place.clone());
-        Ok((
-            Directive {
-                place,
-                words,
-                children: Vec::new(),
-            },
-            end,
-        ))
+        Ok((Directive { place, words, children: Vec::new() }, end))
     }
 
     fn word(&mut self, first: char) -> Result<String, Error> {
@@ -211,10 +179,7 @@ impl Lexer<'_> {
         let opened = self.place.clone();
         let mut word = String::new();
         loop {
-            match self
-                .next()
-                .ok_or_else(|| opened.error("this quote is never closed"))?
-            {
+            match self.next().ok_or_else(|| opened.error("this quote is never closed"))? {
                 '\\' => word.extend(self.next()),
                 end if end == quote => return Ok(word),
                 other => word.push(other),
@@ -226,10 +191,7 @@ impl Lexer<'_> {
     fn skip_lua(&mut self, opened: &Place) -> Result<(), Error> {
         let mut depth = 1_usize;
         while depth > 0 {
-            match self
-                .next()
-                .ok_or_else(|| opened.error("this block has no `}`"))?
-            {
+            match self.next().ok_or_else(|| opened.error("this block has no `}`"))? {
                 '{' => depth += 1,
                 '}' => depth -= 1,
                 '-' if self.rest.peek() == Some(&'-') => self.skip_line(),
