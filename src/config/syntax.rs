@@ -159,7 +159,9 @@ fn line_around(text: &str, offset: usize) -> Span {
 
 /// The parser's message, unless it describes a symptom whose usual cause is known.
 fn plain_message<'a>(message: &'a str, line: &str) -> &'a str {
-    if message.starts_with("invalid float") || message.contains("must be quoted") {
+    if message.contains("must be quoted") && line.trim_end().ends_with('=') {
+        "this key has no value"
+    } else if message.starts_with("invalid float") || message.contains("must be quoted") {
         "this value is not a number, so it needs quotes"
     } else if message.contains("between array elements") && line.starts_with('[') {
         "unclosed list above this line, expected `]`"

@@ -86,7 +86,9 @@ impl Sockets {
                 anyhow!("{error}: another process has this port; once it is free, SIGHUP tries again")
             }
             ErrorKind::AddrInUse => {
-                anyhow!("{error}: another process has this port; to replace a running Ringway, use --takeover")
+                anyhow!(
+                    "{error}: another process has this port; --takeover replaces a Ringway that was started with `control_socket`"
+                )
             }
             ErrorKind::PermissionDenied => {
                 anyhow!("{error}: ports below 1024 need CAP_NET_BIND_SERVICE")

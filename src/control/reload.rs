@@ -71,12 +71,12 @@ impl Controller {
         let config = off_thread(move || Ok(config::parse(&contents, &path)?)).await?;
         let (old, new) = (&self.config.server, &config.server);
         let fixed = [
-            ("workers", old.workers == new.workers || new.workers == Some(self.crew.len())),
-            ("admin", old.admin == new.admin),
-            ("control_socket", old.control_socket == new.control_socket),
+            ("workers", old.workers == new.workers || new.workers == Some(self.crew.len()), "restart or upgrade"),
+            ("admin", old.admin == new.admin, "restart or upgrade"),
+            ("control_socket", old.control_socket == new.control_socket, "restart"),
         ];
-        for (key, unchanged) in fixed {
-            ensure!(unchanged, "`{key}` in [server] cannot change while running: put it back, or restart to apply it");
+        for (key, unchanged, remedy) in fixed {
+            ensure!(unchanged, "`{key}` in [server] cannot change while running: put it back, or {remedy} to apply it");
         }
         self.stage(Arc::new(config)).await
     }

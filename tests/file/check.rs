@@ -115,6 +115,7 @@ fn bad_settings() {
         [server] & admin = '127.0.0.1:7000' => duplicate listener
         [dns] & servers = ['resolver'] => IP addresses
         drain_timeout = 30s => needs quotes
+        drain_timeout = => has no value
         name = “a” => curly quotes
         listen = 'b' => set each key once
     "#;

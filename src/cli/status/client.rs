@@ -75,7 +75,7 @@ impl Client {
         let response = (self.exchange(target))
             // As an `io::Error`, a broken connection would pass for a closed standard output.
             .map_err(|error| anyhow!("{error}"))
-            .with_context(|| format!("no answer from {address}; is the proxy running?"))?;
+            .with_context(|| format!("no answer from {address} (is the proxy running? if `admin` was edited, it still has the old address)"))?;
         let foreign = || format!("{address} does not answer as Ringway's admin server does");
         let (code, body) = split(&response).with_context(foreign)?;
         if code == 200 {
