@@ -126,7 +126,8 @@ def cluster(two: Project) -> None:
             return all(set(view.values()) == expected for view in views.values())
 
         eventually(f"both instances have {backends} backends", both_see_them)
-        assert views["east"] == views["west"]
+        # The answer may have changed partway through that pass, so only the next one is of a single ring.
+        assert both_see_them() and views["east"] == views["west"]
         return views["east"]
 
     def through_both() -> dict[str, str]:

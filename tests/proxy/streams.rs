@@ -62,6 +62,7 @@ fn a_reset_arrives_as_a_reset_after_the_bytes_before_it() {
 }
 
 #[test]
+#[cfg_attr(feature = "portable", ignore = "the stand-ins cannot see the send queue")]
 fn a_reset_in_a_bulk_stream_is_not_a_clean_end() {
     both_ways("", |proxy, sender, receiver, [_, counter]| {
         fill_up(&sender, 2);
@@ -188,6 +189,7 @@ fn a_half_closed_connection_lives_on_a_trickle_and_is_freed_by_silence() {
 }
 
 #[test]
+#[cfg_attr(feature = "portable", ignore = "the stand-ins cannot see the send queue")]
 fn a_reader_that_drains_only_the_kernels_buffer_is_not_silent() {
     let (proxy, backend) = manual("[service.timeouts]\nhalf_closed = \"1s\"");
     let (client, server) = pair(&proxy, &backend);
